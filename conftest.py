@@ -1,0 +1,19 @@
+"""Settings and fixtures shared by the tests and the docstring examples."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public benchmark models. A test that needs it skips without it."""
+    folder = os.environ.get("JAXCTRL_DATA")
+    if not folder:
+        pytest.skip("JAXCTRL_DATA is not set")
+    return Path(folder)

@@ -1,0 +1,1 @@
+"""Least-energy steering of dynamical systems in JAX."""

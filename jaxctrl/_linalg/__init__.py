@@ -1,0 +1,1 @@
+"""Matrix functions and arithmetic. Nothing here knows of systems."""

@@ -1,0 +1,1 @@
+"""How a system responds: transition matrices, Gramians and simulation."""

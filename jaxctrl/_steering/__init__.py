@@ -1,0 +1,1 @@
+"""Least-energy inputs, the plans that hold them, and their verification."""
