@@ -1,0 +1,114 @@
+"""Matrix products with more digits than the working precision, from ordinary products.
+
+Each factor is cut into a head and a tail. The heads are so short that their product has no
+rounding error at all, so what is rounded is small (Ozaki's error-free splitting). A product
+costs three ordinary ones and gains `extra_bits` bits: about 22 in double precision and 9 in
+single. Nothing here has a useful derivative.
+"""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Float, Inexact
+
+from jaxctrl._linalg.arrays import is_double
+
+
+class Twofold(NamedTuple):
+    """The unevaluated sum `high + low`, of which `high` is the nearest ordinary array."""
+
+    high: Inexact[Array, "..."]
+    low: Inexact[Array, "..."]
+
+    @staticmethod
+    def of(array: Inexact[Array, "..."]) -> "Twofold":
+        return Twofold(array, jnp.zeros_like(array))
+
+    @staticmethod
+    def of_fractions(values: Sequence[Fraction], dtype: np.dtype) -> "Twofold":
+        high = np.array([float(value) for value in values], dtype)
+        low = [float(v - Fraction(float(h.real))) for v, h in zip(values, high, strict=True)]
+        return Twofold(jnp.asarray(high), jnp.asarray(low, dtype))
+
+    def map(self, rearrange: Any) -> "Twofold":
+        """Apply an operation that does not round: a slice, a reshape, a power of two."""
+        return Twofold(rearrange(self.high), rearrange(self.low))
+
+    def __matmul__(self, other: "Twofold | Array") -> "Twofold":
+        other = other if isinstance(other, Twofold) else Twofold.of(other)
+        if other.high.ndim == 1:
+            return _product(self, other)
+        # A head keeps only the entries near the largest of its column. Equilibrating the rows
+        # lets states of very different sizes all gain digits.
+        rows = power_of_two(_largest(other.high, 1))
+        used = _largest(other.high, 1) > 0
+        left = self.map(lambda part: part * jnp.where(used, rows, 0).T)
+        return _product(left, other.map(lambda part: part / rows))
+
+
+def hstack(blocks: Sequence[Any]) -> Any:
+    """`jnp.hstack` for ordinary or twofold arrays."""
+    return jax.tree.map(lambda *parts: jnp.hstack(parts), *blocks)
+
+
+def solve(matrix: Inexact[Array, "n n"], right: Inexact[Array, "n k"]) -> Twofold:
+    """matrix⁻¹ right, by iterative refinement."""
+    factors = lu_factor(matrix)
+
+    def refine(_: int, solution: Twofold) -> Twofold:
+        product = Twofold.of(matrix) @ solution
+        correction = lu_solve(factors, (right - product.high) - product.low)
+        return _sum(solution.high, solution.low + correction)
+
+    return lax.fori_loop(0, 5, refine, Twofold.of(jnp.zeros_like(right)))
+
+
+def extra_bits(dtype: np.dtype, length: int) -> int:
+    """The bits in a head, such that a sum of `length` products of heads is exact."""
+    terms = length * (2 if jnp.issubdtype(dtype, jnp.complexfloating) else 1)
+    return (np.finfo(dtype).nmant + 1 - math.ceil(math.log2(terms))) // 2
+
+
+def power_of_two(size: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The largest power of two not above `size`, and 1 where that is zero."""
+    integer, mask = (np.int64, 0x7FF << 52) if is_double(size.dtype) else (np.int32, 0xFF << 23)
+    power = lax.bitcast_convert_type(lax.bitcast_convert_type(size, integer) & mask, size.dtype)
+    return jnp.where(power > 0, power, 1)
+
+
+def _product(left: Twofold, right: Twofold) -> Twofold:
+    bits = extra_bits(jnp.result_type(left.high, right.high), len(right.high))
+    left_head, right_head = _head(left.high, 1, bits), _head(right.high, 0, bits)
+    left_tail = (left.high - left_head) + left.low
+    right_tail = (right.high - right_head) + right.low
+    return _sum(left_head @ right_head, left_head @ right_tail + left_tail @ right.high)
+
+
+def _head(array: Array, axis: int, bits: int) -> Array:
+    """Round to whole multiples of a unit that is common along `axis`, of at most `bits` bits."""
+    unit = power_of_two(_largest(array, axis) * 2.0 ** (1 - bits))
+
+    def rounded(part: Array) -> Array:
+        return jnp.round(part / unit) * unit
+
+    if jnp.iscomplexobj(array):
+        return lax.complex(rounded(array.real), rounded(array.imag))
+    return rounded(array)
+
+
+def _largest(array: Array, axis: int) -> Array:
+    return jnp.max(abs(array), axis, keepdims=True)
+
+
+def _sum(first: Array, second: Array) -> Twofold:
+    """Knuth's sum without rounding error."""
+    high = first + second
+    part = high - first
+    return Twofold(high, (first - (high - part)) + (second - part))
