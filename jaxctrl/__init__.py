@@ -1,1 +1,32 @@
 """Least-energy steering of dynamical systems in JAX."""
+
+from jaxctrl._linalg.exponential import expm
+from jaxctrl._linalg.trigonometric import cosm, sinm, wave_kernels
+from jaxctrl._response.gramians import gramian, gramian_factor
+from jaxctrl._response.transition import transition_matrix
+from jaxctrl._steering.plan import Plan
+from jaxctrl._steering.status import Status, SteeringError
+from jaxctrl._steering.verbs import minimum_energy, steer
+from jaxctrl._systems.convert import as_system
+from jaxctrl._systems.higher_order import HigherOrderSystem
+from jaxctrl._systems.linear import LinearSystem
+from jaxctrl._systems.second_order import SecondOrderSystem
+
+__all__ = [
+    "HigherOrderSystem",
+    "LinearSystem",
+    "Plan",
+    "SecondOrderSystem",
+    "Status",
+    "SteeringError",
+    "as_system",
+    "cosm",
+    "expm",
+    "gramian",
+    "gramian_factor",
+    "minimum_energy",
+    "sinm",
+    "steer",
+    "transition_matrix",
+    "wave_kernels",
+]

@@ -119,6 +119,24 @@ def with_derivatives_of(value: Tree, smooth: Callable[..., Tree], *args: Any) ->
     return _attach(lax.stop_gradient(value), args, smooth=smooth)
 
 
+def differentiated_as(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Call `function(*args, differentiable=...)`, with True only under differentiation.
+
+    The value alone can then skip whatever is kept for the sake of derivatives.
+    """
+
+    @eqx.filter_custom_jvp
+    def call(args: tuple[Any, ...]) -> Tree:
+        return function(*args, differentiable=False)
+
+    @call.def_jvp
+    @full_precision
+    def _(primals: Any, tangents: Any) -> tuple[Tree, Any]:
+        return eqx.filter_jvp(lambda args: function(*args, differentiable=True), primals, tangents)
+
+    return lambda *args: call(args)
+
+
 @eqx.filter_custom_jvp
 def _attach(value: Tree, args: tuple[Any, ...], *, smooth: Callable[..., Tree]) -> Tree:
     return value

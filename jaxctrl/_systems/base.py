@@ -57,6 +57,9 @@ class System(eqx.Module):
     def _astype(self, dtype: np.dtype) -> Self:
         return self if dtype == self._dtype else jax.tree.map(lambda M: M.astype(dtype), self)
 
+    def _with_inputs(self, B: Inexact[Array, "n k"]) -> Self:
+        return eqx.tree_at(lambda system: system.B, self, B)
+
     def __str__(self) -> str:
         if is_traced(self) or getattr(self.B, "ndim", 0) != 2:
             return repr(self)

@@ -1,0 +1,107 @@
+"""One step of a linear system, in balanced units.
+
+Over a step the state moves from x to Ex + Ga, where a holds the input: its value in discrete
+time, and otherwise its coefficients in polynomials that are orthonormal over the step. So ‖a‖²
+is the input's energy, and GG* is the Gramian of the step.
+"""
+
+import math
+from fractions import Fraction
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from jaxctrl._linalg import twofold
+from jaxctrl._linalg.arrays import real_dtype
+from jaxctrl._linalg.twofold import Twofold
+from jaxctrl._response import polynomials
+from jaxctrl._response.schedule import Schedule
+from jaxctrl._systems.base import System
+
+
+def balanced_dynamics(
+    system: System, schedule: Schedule
+) -> tuple[Inexact[Array, "N N"], Inexact[Array, "N m"]]:
+    form = system.first_order()
+    return schedule.balanced(form.A), schedule.balanced_columns(form.B)
+
+
+def step_matrices(
+    system: System, schedule: Schedule, T: Float[Array, ""]
+) -> tuple[Inexact[Array, "N N"], Inexact[Array, "N qm"]]:
+    """E and G, in a form that can be differentiated."""
+    A, B = balanced_dynamics(system, schedule)
+    if system.discrete:
+        return A, B
+    h = schedule.step(T)
+    E = system._propagator(jnp.where(schedule.valid, h, 0))
+    return schedule.balanced(E), _input_response(_powers(A * h, B), h)
+
+
+def exact_step_matrices(
+    system: System, schedule: Schedule, T: Float[Array, ""]
+) -> tuple[Twofold, Twofold]:
+    """E and G in twofold precision. Taylor's series needs no solve, so it keeps the digits."""
+    A, B = system._exact_dynamics()
+    A, B = A.map(schedule.balanced), B.map(schedule.balanced_columns)
+    if system.discrete:
+        return A, B
+    h, N, dtype = schedule.step(T), len(A.high), system._dtype
+    Ah = (A.map(lambda part: part.reshape(-1, 1)) @ h.astype(dtype)[None]).map(
+        lambda part: part.reshape(N, N)
+    )
+    powers = _powers(Ah, twofold.hstack([Twofold.of(jnp.eye(N, dtype=dtype)), B]))
+    factorials = [Fraction(1, math.factorial(k)) for k in range(len(powers.high))]
+    weights = Twofold.of_fractions(factorials, dtype).map(lambda part: part[None])
+    E = weights @ powers.map(lambda part: part[:, :, :N].reshape(-1, N * N))
+    G = _input_response(powers.map(lambda part: part[:, :, N:]), h)
+    return E.map(lambda part: part.reshape(N, N)), G
+
+
+def input_within_step(
+    coefficients: Inexact[Array, "q m"], h: Float[Array, ""], part: Float[Array, "..."]
+) -> Inexact[Array, "... m"]:
+    """The input after the given part of a step."""
+    values = polynomials.legendre(part).astype(coefficients.dtype)
+    return jnp.tensordot(values, coefficients, (0, 0)) / jnp.sqrt(h)
+
+
+def state_within_step(
+    A: Inexact[Array, "N N"],
+    B: Inexact[Array, "N m"],
+    x: Inexact[Array, " N"],
+    coefficients: Inexact[Array, "q m"],
+    h: Float[Array, ""],
+    part: Float[Array, ""],
+) -> Inexact[Array, " N"]:
+    """The state after a time τ = h·part: Σ (Aτ)ᵏ (x/k! + τB ∫₀¹ (1 - s)ᵏ/k! u(τs) ds)."""
+    nodes, rule = polynomials.moment_rule(h.dtype)
+    elapsed = h * part
+    forcing = elapsed * (input_within_step(coefficients, h, part * nodes) @ B.T)
+    inverse_factorials = polynomials.moments(h.dtype)[:, 0] * range(1, len(rule) + 1)
+
+    def horner(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        return elapsed * (A @ total) + term[0] * x + term[1] @ forcing, None
+
+    terms = inverse_factorials.astype(h.dtype), rule
+    return lax.scan(horner, jnp.zeros_like(x), terms, reverse=True)[0]
+
+
+def _powers(Ah: Any, columns: Any) -> Any:
+    """(Ah)ᵏ columns for k = 0, 1, …, in ordinary or twofold precision."""
+    length = polynomials.series_length(jax.tree.leaves(Ah)[0].dtype)
+    return lax.scan(lambda power, _: (Ah @ power, power), columns, length=length)[1]
+
+
+def _input_response(powers: Any, h: Float[Array, ""]) -> Any:
+    """G from the powers (Ah)ᵏB, in ordinary or twofold precision."""
+    first = jax.tree.leaves(powers)[0]
+    terms, N, m = first.shape
+    # Rounding in these weights acts like rounding in the input, so they need no extra digits.
+    weights = (polynomials.moments(real_dtype(first.dtype)).T * jnp.sqrt(h)).astype(first.dtype)
+    left = Twofold.of(weights) if isinstance(powers, Twofold) else weights
+    blocks = left @ jax.tree.map(lambda part: part.reshape(terms, N * m), powers)
+    return jax.tree.map(lambda part: part.reshape(-1, N, m).swapaxes(0, 1).reshape(N, -1), blocks)

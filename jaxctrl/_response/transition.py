@@ -1,0 +1,76 @@
+"""The transition matrix."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from jaxctrl._linalg.arrays import Numbers, cast, is_traced, real_dtype
+from jaxctrl._linalg.tracing import compiled, repeat
+from jaxctrl._response.schedule import binary_levels
+from jaxctrl._systems.base import System
+from jaxctrl._systems.checks import is_singular
+from jaxctrl._systems.convert import as_system
+from jaxctrl._systems.times import is_valid_horizon, read_times
+
+
+def transition_matrix(system: System, t: Any, t0: Any = 0) -> Inexact[Array, "*times N N"]:
+    """The matrix Φ(t, t0) that takes the state at t0 to the state at t when there is no input.
+
+    It is exp(A(t - t0)), or the power t - t0 of A in discrete time. Above order one it acts on
+    the first-order state. An undamped second-order system uses `wave_kernels` and any other
+    continuous system `expm`, with their accuracy. The cost is O(n³ log(‖A‖|t - t0|)).
+
+    Args:
+        system: A linear system of any order, continuous or discrete.
+        t: A time, or a 1-D array of times, which then form the first axis of the result.
+        t0: The starting time. It may follow t, if A is invertible in discrete time.
+
+    Returns:
+        Φ(t, t0). Under a JAX transformation it is NaN where a plain call raises `ValueError`.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> print(jc.transition_matrix(jc.SecondOrderSystem(0, 1), 5, 2))
+        [[ 1.  3.]
+         [-0.  1.]]
+    """
+    system = as_system(system)
+    end, start = read_times(system, t, "t").values, read_times(system, t0, "t0").values
+    if start.ndim and end.ndim and start.shape != end.shape:
+        raise ValueError(f"t and t0 must have one length, but have {len(end)} and {len(start)}.")
+    # Subtract before rounding to the system's type, and not in an unsigned one.
+    elapsed = end * 1.0 - start * 1.0
+    if not is_traced(elapsed):
+        elapsed = read_times(system, elapsed, "t - t0").values
+        if system.discrete and not is_traced(system) and (elapsed < 0).any():
+            _require_reversible(system)
+    return _transition(system, cast(Numbers("t", elapsed, None), real_dtype(system._dtype)))
+
+
+def _require_reversible(system: System) -> None:
+    if is_singular(np.asarray(system.first_order().A)):
+        raise ValueError("A is singular, so the system cannot run backwards; take t >= t0.")
+
+
+@compiled()
+def _transition(system: System, elapsed: Float[Array, "*times"]) -> Array:
+    if elapsed.ndim:
+        return jax.vmap(_transition, (None, 0))(system, elapsed)
+    if not system.discrete:
+        return system._propagator(elapsed)
+    A, steps = system.first_order().A, lax.stop_gradient(abs(elapsed))
+    identity = jnp.eye(len(A), dtype=A.dtype)
+    reversed_ = (elapsed < 0) & ~is_singular(lax.stop_gradient(A))
+    A = jnp.where(reversed_, jnp.linalg.inv(jnp.where(reversed_, A, identity)), A)
+    valid = is_valid_horizon(system, steps) & jnp.isfinite(steps) & ((elapsed > 0) | reversed_)
+    count, _, doubles = binary_levels(jnp.where(valid, steps, 1))
+
+    def level(power: Array, doubles: Array) -> tuple[Array, None]:
+        return power @ jnp.where(doubles, power, A), None
+
+    power, _ = repeat(level, A, doubles, count, differentiable=True)
+    return jnp.where(steps == 0, identity, jnp.where(valid, power, jnp.nan))

@@ -1,0 +1,182 @@
+"""The result of steering."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxctrl._linalg.arrays import is_traced
+from jaxctrl._linalg.tracing import compiled
+from jaxctrl._steering.status import Status, explain
+from jaxctrl._systems.base import System
+from jaxctrl._systems.states import Task
+from jaxctrl._systems.times import clip_sample_time, read_sample_times
+
+
+class Path(eqx.Module):
+    """A motion, in whatever form the method that found it keeps it."""
+
+    system: System
+    task: Task
+    T: Float[Array, ""]
+
+    @abc.abstractmethod
+    def input(self, t: Float[Array, ""]) -> Inexact[Array, " m"]:
+        """The input at one time in [0, T]."""
+
+    @abc.abstractmethod
+    def state(self, t: Float[Array, ""]) -> Inexact[Array, " N"]:
+        """The first-order state at one time in [0, T]."""
+
+    @abc.abstractmethod
+    def input_energy(self) -> Float[Array, " m"]:
+        """The energy of each input."""
+
+
+class Plan(eqx.Module):
+    """An input that steers a system, the motion that it causes, and how well it lands.
+
+    `steer` makes plans. A plan is a pytree, and `energy`, `input_energy`, `u(t)` and `x(t)` can
+    be differentiated. In a batch of plans from `vmap`, the batch axes come first in everything.
+
+    Attributes:
+        energy: ∫‖u‖²dt, or Σ‖u‖² in discrete time. It is `inf` unless the plan is `ok`.
+        miss: The distance from the target over max(‖x0‖, ‖x1‖), with rounding included.
+        tol: The largest miss that is `ok`.
+        condition: The condition number of the Gramian of what is aimed at.
+        iterations: How many iterations the method took. Linear systems need none.
+        status: How steering ended, as an integer that compares with `Status`.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> plan = jc.steer(jc.SecondOrderSystem(0, 1), 0, [1, 0], 1)
+        >>> print(plan.u([0, 0.25, 1]).round(12).ravel(), plan.x(0.5, derivative=1).round(12))
+        [ 6.  3. -6.] [1.5]
+    """
+
+    energy: Float[Array, ""]
+    miss: Float[Array, ""]
+    tol: Float[Array, ""]
+    condition: Float[Array, ""]
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+    _path: Path
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the plan lands: `miss <= tol`."""
+        return self.status == Status.OK
+
+    @property
+    def system(self) -> System:
+        """The system that is steered."""
+        return self._path.system
+
+    @property
+    def T(self) -> Float[Array, ""]:
+        """The horizon. In discrete time it is the number of steps, as an integer."""
+        return self._path.T.astype(np.int32) if self.system.discrete else self._path.T
+
+    @property
+    def x0(self) -> Inexact[Array, "*order n"]:
+        """The first state. Above order one it has a row for the position and each derivative."""
+        return _without_lone_row(self._task.start)
+
+    @property
+    def x1(self) -> Inexact[Array, "*rows p"]:
+        """The target. It has rows if derivatives of the position are prescribed too."""
+        return _without_lone_row(self._task.target)
+
+    @property
+    def output(self) -> Inexact[Array, "p n"] | None:
+        """The matrix C of an output target, or None."""
+        return self._task.output
+
+    @property
+    def input_energy(self) -> Float[Array, " m"]:
+        """Each input's share of `energy`, never negative. All are `inf` unless the plan is `ok`."""
+        return _input_energy(self)
+
+    def u(self, t: Any) -> Inexact[Array, "*times m"]:
+        """The input at a time, or at a 1-D array of times along the first axis.
+
+        Times lie in [0, T]. Others raise `ValueError`, or give NaN when they are traced. In
+        discrete time they are whole steps, and the input at step T, which acts on nothing, is
+        zero. Each time costs O(n² log(‖A‖T)).
+        """
+        return _sample(self._path, read_sample_times(self.system, t, self._path.T), None)
+
+    def x(self, t: Any, derivative: int = 0) -> Inexact[Array, "*times n"]:
+        """The state, or above order one the position, at times given as for `u`.
+
+        In continuous time, `derivative` may be anything up to the order of the system.
+        """
+        highest = 0 if self.system.discrete else self.system.order
+        if not isinstance(derivative, int | np.integer) or not 0 <= derivative <= highest:
+            raise ValueError(
+                f"derivative must be a whole number from 0 to {highest} for this system, "
+                f"but is {derivative!r}."
+            )
+        return _sample(self._path, read_sample_times(self.system, t, self._path.T), int(derivative))
+
+    @property
+    def _task(self) -> Task:
+        return self._path.task
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
+            return "Plan(...)"
+        if self.status.ndim:
+            ok = np.asarray(self.ok)
+            return f"Batch of plans of shape {ok.shape}: {ok.sum()} of {ok.size} ok"
+        status = Status(int(self.status))
+        verdict = "ok" if status == Status.OK else f"failed: {explain(status, self.system._dtype)}"
+        lines = {
+            "system": self.system,
+            "horizon": f"{self.T} step(s)" if self.system.discrete else f"{self.T:g}",
+            "energy": f"{self.energy:.{np.finfo(self.energy.dtype).precision * 2 // 3 + 1}g}",
+            "miss": f"{self.miss:.1e} (tolerance {self.tol:.1e})",
+            "condition": f"{self.condition:.1e}",
+        }
+        return "\n".join([f"Plan: {verdict}", *(f"  {k:<10} {v}" for k, v in lines.items())])
+
+
+@compiled("derivative")
+def _sample(path: Path, t: Float[Array, "*times"], derivative: int | None) -> Array:
+    """The input if `derivative` is None, and otherwise that derivative of the position."""
+
+    def at(path: Path, t: Float[Array, ""]) -> Array:
+        system = path.system
+        t, valid = clip_sample_time(system, t, path.T)
+        if derivative is None:
+            value = path.input(t)
+        elif derivative < system.order:
+            value = path.state(t).reshape(system.order, -1)[derivative]
+        else:
+            form = system.first_order()
+            value = (form.A @ path.state(t) + form.B @ path.input(t))[-system._size :]
+        return jnp.where(valid, value, jnp.nan)
+
+    sample = jax.vmap(at, (None, 0)) if t.ndim else at
+    return _over_batch(sample, path, t)
+
+
+@compiled()
+def _input_energy(plan: Plan) -> Array:
+    energies = _over_batch(lambda path: path.input_energy(), plan._path)
+    return jnp.where(plan.ok[..., None], energies, jnp.inf)
+
+
+def _over_batch(function: Callable[..., Array], path: Path, *shared: Array) -> Array:
+    for _ in range(path.T.ndim):
+        function = jax.vmap(function, (0, *[None] * len(shared)))
+    return function(path, *shared)
+
+
+def _without_lone_row(rows: Array) -> Array:
+    return rows[..., 0, :] if rows.shape[-2] == 1 else rows

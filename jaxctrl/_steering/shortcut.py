@@ -1,0 +1,60 @@
+"""The least energy straight from the Gramian, where a bound shows that this loses nothing.
+
+Solving with W costs a fraction of the factored method but errs by eps·cond(W). So the result
+is accepted only for well-conditioned problems, by a bound that is pessimistic at every turn.
+"""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from jaxctrl._linalg.arrays import epsilon, is_double
+from jaxctrl._linalg.norms import adjoint, norm, norm_bound, squared_norm
+from jaxctrl._linalg.tracing import repeat
+from jaxctrl._response.doubling import earlier_interval
+from jaxctrl._response.polynomials import polynomial_count
+from jaxctrl._response.schedule import make_schedule
+from jaxctrl._response.step import step_matrices
+from jaxctrl._steering.least_norm import Goal
+from jaxctrl._systems.base import System
+from jaxctrl._systems.states import Task
+
+
+def energy_from_gramian(
+    system: System, task: Task, T: Float[Array, ""]
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The energy, and whether it can be trusted."""
+    dtype = system._dtype
+    schedule = make_schedule(system, T, endless=False)
+    E, G = step_matrices(system, schedule, T)
+    # W sees the squares of the coefficients, which are below rounding at half the degree.
+    G = G[:, : (polynomial_count(dtype) // 2 + 1) * system._inputs]
+    step = E, G @ adjoint(G)
+
+    def level(state: tuple[Array, ...], doubles: Array) -> tuple[tuple[Array, ...], None]:
+        E, W, growth = state
+        earlier_E, earlier_W = earlier_interval(system, doubles, (E, W), step)
+        joined = E @ earlier_E
+        # A level may double the error so far, until the response has begun to die out.
+        size = norm_bound(joined)
+        growth = jnp.stack(
+            [growth[0] * (1 + doubles * jnp.minimum(size, 1)) + 1, jnp.maximum(growth[1], size)]
+        )
+        return (joined, E @ earlier_W @ adjoint(E) + W, growth), None
+
+    growth = jnp.stack([jnp.ones_like(T), jnp.maximum(norm_bound(E), 1)])
+    (E, W, growth), _ = repeat(level, (*step, growth), schedule.doubles, schedule.count)
+    noise = epsilon(dtype) * growth[0] * growth[1] ** 2
+
+    C, x0, x1, scale, valid = Goal.of(task, schedule.scaling)
+    rows = norm(C, axis=1)
+    C = C / rows[:, None]
+    factor = jnp.linalg.cholesky(C @ W @ adjoint(C), symmetrize_input=False)
+    inverse = solve_triangular(factor, jnp.eye(len(C), dtype=dtype), lower=True)
+    c = inverse @ (x1 / rows - C @ (E @ x0))
+    error = noise * norm_bound(W) * squared_norm(inverse)
+    miss = noise * rows.max() * (jnp.sqrt(norm_bound(W)) * norm(c) + norm_bound(E) * norm(x0))
+    limit = 1e-10 if is_double(dtype) else 1e-4
+    energy = squared_norm(c)
+    trusted = (error <= limit) & (miss <= limit * scale) & jnp.isfinite(energy)
+    return energy, trusted & valid & schedule.valid & schedule.covers

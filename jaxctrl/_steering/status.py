@@ -1,0 +1,109 @@
+"""The ways in which steering can end, and how a failure reaches the user."""
+
+import enum
+from typing import TYPE_CHECKING, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from jaxctrl._linalg.arrays import is_double
+
+if TYPE_CHECKING:
+    from jaxctrl._steering.plan import Plan
+
+Tree = TypeVar("Tree")
+
+
+class Status(enum.IntEnum):
+    """How steering ended. A plan's `status` is an integer array that compares with these.
+
+    Attributes:
+        OK: The plan lands within its tolerance.
+        UNREACHABLE: Part of the target lies where the inputs have no effect above rounding.
+        ILL_CONDITIONED: The inputs reach the target, but rounding them misses it.
+        OVERFLOW: The response or the energy is too large for the floating-point type.
+        HORIZON_TOO_LONG: The horizon is too long for the system's fastest time scale, or is
+            infinite for a system that is not stable.
+        INVALID_INPUT: A trace hid what would have raised `ValueError`.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> system = jc.LinearSystem([[-1, 0], [0, -1]], [1, 0])
+        >>> jc.Status(int(jc.steer(system, [0, 0], [0, 1], 1, throw=False).status)).name
+        'UNREACHABLE'
+    """
+
+    OK = 0
+    UNREACHABLE = 1
+    ILL_CONDITIONED = 2
+    OVERFLOW = 3
+    HORIZON_TOO_LONG = 4
+    INVALID_INPUT = 5
+
+
+class SteeringError(RuntimeError):
+    """No input was found that lands on the target.
+
+    Attributes:
+        status: The `Status` that names the cause.
+        plan: The plan that missed, or None if no plan was asked for.
+    """
+
+    def __init__(
+        self, message: str, status: Status | None = None, plan: "Plan | None" = None
+    ) -> None:
+        super().__init__(message)
+        self.status = status
+        self.plan = plan
+
+
+_CURES = "more inputs, a longer horizon or an output target may help"
+_EXPLANATIONS = {
+    Status.UNREACHABLE: "the target is unreachable, or beyond {precision} precision; " + _CURES,
+    Status.ILL_CONDITIONED: (
+        "landing on the target is beyond {precision} precision; "
+        + _CURES
+        + " (a shorter horizon if the system is unstable)"
+    ),
+    Status.OVERFLOW: (
+        "the response overflows {precision} precision; shorten the horizon or rescale the states"
+    ),
+    Status.HORIZON_TOO_LONG: (
+        "the horizon is too long for {precision} precision to follow the fastest mode; "
+        "shorten it or remove that mode"
+    ),
+    Status.INVALID_INPUT: (
+        "an entry is not finite, the horizon or the tolerance is not valid, or the leading "
+        "coefficient is singular; make the same call outside jit and vmap to learn which"
+    ),
+}
+
+
+def explain(status: Status, dtype: np.dtype) -> str:
+    """The cause of a failure and what may help."""
+    text = _EXPLANATIONS[status].format(precision="double" if is_double(dtype) else "single")
+    if is_double(dtype) or status == Status.INVALID_INPUT:
+        return text
+    return text + ", or use double precision"
+
+
+def failure(
+    status: Status, miss: Array, tol: Array, dtype: np.dtype, plan: "Plan | None" = None
+) -> SteeringError:
+    # Under `grad` the values are known, but wrapped.
+    miss, tol = lax.stop_gradient((miss, tol))
+    distance = f" (the miss is {miss:.2g} and the tolerance {tol:.2g})" if np.isfinite(miss) else ""
+    return SteeringError(f"Could not steer{distance}: {explain(status, dtype)}.", status, plan)
+
+
+def fail_at_run_time(result: Tree, status: Int[Array, ""], dtype: np.dtype) -> Tree:
+    """Under a trace, make any use of `result` raise unless the status is OK."""
+    messages = [
+        f"Could not steer: {explain(each, dtype)}. Pass throw=False to get the miss and a status."
+        for each in Status
+        if each != Status.OK
+    ]
+    return eqx.branched_error_if(result, status != Status.OK, jnp.maximum(status - 1, 0), messages)

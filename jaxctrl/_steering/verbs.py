@@ -1,0 +1,128 @@
+"""`steer` and `minimum_energy`: read the problem, solve it, and report a failure."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxctrl._linalg.arrays import cast, is_double, is_traced, read, real_dtype
+from jaxctrl._response.schedule import explain_uncovered
+from jaxctrl._steering.linear import linear_energy, linear_plan
+from jaxctrl._steering.plan import Plan
+from jaxctrl._steering.status import Status, fail_at_run_time, failure
+from jaxctrl._systems.base import System
+from jaxctrl._systems.convert import as_system
+from jaxctrl._systems.states import read_task
+from jaxctrl._systems.times import read_horizon
+
+
+def steer(
+    system: System,
+    x0: Any,
+    x1: Any,
+    T: Any = None,
+    *,
+    output: Any = None,
+    cost: None = None,
+    tol: Any = None,
+    throw: bool = True,
+) -> Plan:
+    """Find the input of least energy ∫₀ᵀ‖u‖²dt that takes a system from x0 to x1.
+
+    The system may be unstable, or uncontrollable if the target can be reached. The Gramian W is
+    never formed, so the miss is about eps·√cond(W). It is measured in extra precision, and a
+    plan that says `ok` lands. The cost is O(n³ log(‖A‖T)).
+
+    Args:
+        system: A linear system of any order, continuous or discrete.
+        x0: The first state. Above order one it is the position, or rows (position, velocity, …).
+            Rows left out are zero.
+        x1: The target, in the same form. Rows left out are free.
+        T: The horizon, or the number of steps in discrete time.
+        output: A matrix C, to require only Cx(T) = x1. True takes the system's own C.
+        cost: None, for the energy. No other cost is supported.
+        tol: The largest miss, relative to max(‖x0‖, ‖x1‖), that counts as landing. The default
+            is 1e-6 in double precision and 1e-3 in single.
+        throw: Whether to raise when the plan does not land, or only to set its `status`.
+
+    Returns:
+        A `Plan`.
+
+    Raises:
+        ValueError: For a wrong shape, an entry that is not finite, or T ≤ 0.
+        SteeringError: If the plan does not land and `throw` is set. Under `jit` or `vmap` this
+            is a run-time error of JAX instead.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> cart = jc.LinearSystem([[0, 1], [0, 0]], [0, 1])
+        >>> print(jc.steer(cart, [0, 0], [1, 0], 1))
+        Plan: ok
+          system     LinearSystem: 2 state(s), 1 input(s), continuous time, float64
+          horizon    1
+          energy     12
+          miss       ... (tolerance 1.0e-06)
+          condition  1.9e+01
+    """
+    if cost is not None:
+        raise ValueError("The only cost is the energy of the input; leave cost as None.")
+    system, task = read_task(as_system(system), x0, x1, output)
+    plan = linear_plan(system, task, read_horizon(system, T), _read_tolerance(tol, system._dtype))
+    if not throw:
+        return plan
+    if is_traced(plan.status):
+        return fail_at_run_time(plan, plan.status, system._dtype)
+    if (status := Status(int(plan.status))) != Status.OK:
+        raise failure(status, plan.miss, plan.tol, system._dtype, plan)
+    return plan
+
+
+def minimum_energy(
+    system: System, x0: Any, x1: Any, T: Any, *, output: Any = None, throw: bool = True
+) -> Float[Array, ""]:
+    """The least energy ∫₀ᵀ‖u‖²dt, or Σ‖u‖², that takes a linear system from x0 to x1.
+
+    This is `steer(...).energy` without the plan, and much quicker when the problem is well
+    conditioned. Under `vmap` over the states alone, the system is factored once.
+
+    Args:
+        system: A linear system of any order, continuous or discrete.
+        x0: The first state, as for `steer`.
+        x1: The target, as for `steer`.
+        T: The horizon. It may be `inf` for a stable system.
+        output: A matrix C, to require only Cx(T) = x1. True takes the system's own C.
+        throw: Whether to raise when no input lands on the target, or to return `inf`.
+
+    Returns:
+        The energy. Where it is `inf`, its derivatives are zero.
+
+    Raises:
+        ValueError: For bad input, as in `steer`.
+        SteeringError: If no input lands and `throw` is set.
+
+    Example:
+        >>> import jax, jaxctrl as jc
+        >>> cart = jc.LinearSystem([[0, 1], [0, 0]], [0, 1])
+        >>> energy = lambda T: jc.minimum_energy(cart, [0, 0], [1, 0], T)
+        >>> print(f"{energy(1.0):.9f} {jax.grad(energy)(1.0):.9f}")
+        12.000000000 -36.000000000
+    """
+    system, task = read_task(as_system(system), x0, x1, output)
+    T, tol = read_horizon(system, T, infinite=True), _read_tolerance(None, system._dtype)
+    energy, miss, status = linear_energy(system, task, T, tol)
+    if is_traced(status):
+        return fail_at_run_time(energy, status, system._dtype) if throw else energy
+    status = Status(int(status))
+    if status == Status.HORIZON_TOO_LONG and not is_traced((system, T)) and np.isinf(T):
+        raise ValueError(explain_uncovered(system, np.inf))
+    if throw and status != Status.OK:
+        raise failure(status, miss, tol, system._dtype)
+    return energy
+
+
+def _read_tolerance(tol: Any, dtype: np.dtype) -> Float[Array, ""]:
+    numbers = read((1e-6 if is_double(dtype) else 1e-3) if tol is None else tol, "tol")
+    values = numbers.values
+    if values.ndim or np.iscomplexobj(values) or not (is_traced(values) or values > 0):
+        raise ValueError(f"tol must be one positive number, but is {tol}.")
+    return cast(numbers, real_dtype(dtype))
