@@ -1,12 +1,17 @@
 """Least-energy steering of dynamical systems in JAX."""
 
+from jaxctrl import examples
+from jaxctrl._files.models import load_system
+from jaxctrl._files.plans import save_plan
 from jaxctrl._linalg.exponential import expm
 from jaxctrl._linalg.trigonometric import cosm, sinm, wave_kernels
 from jaxctrl._response.gramians import gramian, gramian_factor
+from jaxctrl._response.simulation import Trajectory, simulate
 from jaxctrl._response.transition import transition_matrix
 from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.status import Status, SteeringError
 from jaxctrl._steering.verbs import minimum_energy, steer
+from jaxctrl._steering.verification import Verification, verify
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.higher_order import HigherOrderSystem
 from jaxctrl._systems.linear import LinearSystem
@@ -19,14 +24,21 @@ __all__ = [
     "SecondOrderSystem",
     "Status",
     "SteeringError",
+    "Trajectory",
+    "Verification",
     "as_system",
     "cosm",
+    "examples",
     "expm",
     "gramian",
     "gramian_factor",
+    "load_system",
     "minimum_energy",
+    "save_plan",
+    "simulate",
     "sinm",
     "steer",
     "transition_matrix",
+    "verify",
     "wave_kernels",
 ]

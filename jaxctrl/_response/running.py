@@ -1,0 +1,118 @@
+"""Run an initial value problem of either kind of time, and differentiate the run."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int, Real
+
+from jaxctrl._linalg.arrays import is_traced
+from jaxctrl._linalg.tracing import full_precision, select, zeros_unless
+from jaxctrl._response.problem import CAUSES, Outcome, Problem, Run
+from jaxctrl._response.signals import Signal, sensitivity
+from jaxctrl._response.stepping import iterate
+from jaxctrl._systems.base import System
+from jaxctrl._systems.times import is_valid_horizon
+
+Result = TypeVar("Result")
+
+MAX_STEPS = 2**15
+
+
+def read_max_steps(max_steps: Any) -> int:
+    if isinstance(max_steps, bool) or not isinstance(max_steps, int | np.integer) or max_steps < 1:
+        raise ValueError(f"max_steps must be a positive Python integer, but is {max_steps!r}.")
+    return int(max_steps)
+
+
+def pose(
+    system: System,
+    start: Inexact[Array, "order n"],
+    signal: Signal,
+    T: Real[Array, ""],
+    jumps: Real[Array, " jumps"],
+    max_steps: int,
+) -> Problem:
+    """The first-order problem. A horizon that is not valid becomes NaN."""
+    form = system.first_order()
+    T = jnp.where(is_valid_horizon(system, T) & jnp.isfinite(T), T, jnp.nan)
+    inner = jnp.sort(jnp.where(jumps >= T, T, jnp.where(jumps <= 0, 0, jumps)))
+    edges = jnp.concatenate([jnp.zeros(1, T.dtype), inner, T[None]])
+    return Problem(form.A, form.B, start.reshape(-1), signal, edges, system.discrete, max_steps)
+
+
+def run(problem: Problem, times: Real[Array, " times"], variant: Float[Array, ""]) -> Run:
+    """The states at `times` and T, which are NaN after a failure.
+
+    `variant` is 1, or a little less for a run that takes other steps and rounds differently.
+    """
+    data = (problem.A, problem.B, problem.start, problem.edges)
+    valid = jnp.stack([jnp.isfinite(array).all() for array in data]).all()
+    outcome = jnp.where(valid, Outcome.DONE, Outcome.INVALID)
+    value = _solve(*lax.stop_gradient((problem, times, variant)), outcome)
+    return _differentiable(value, problem, times, variant)
+
+
+def require_done(
+    result: Result, outcome: Int[Array, ""], action: str, error: type[Exception] = RuntimeError
+) -> Result:
+    """Raise for a run that failed: now if that is known, or else when the result is computed."""
+    messages = {failure: f"{action} failed: {cause}." for failure, cause in CAUSES.items()}
+    if is_traced(outcome):
+        failed = outcome != Outcome.DONE
+        return eqx.branched_error_if(
+            result, failed, jnp.maximum(outcome - 1, 0), list(messages.values())
+        )
+    if (failure := Outcome(int(outcome))) != Outcome.DONE:
+        raise error(messages[failure])
+    return result
+
+
+def _solve(
+    problem: Problem,
+    times: Array,
+    variant: Array,
+    outcome: Array,
+    watched: Signal | None = None,
+    *,
+    differentiable: bool = False,
+) -> Run:
+    # A problem that is known to fail gives way to an empty one, to spare the rest of a batch.
+    sound = outcome == Outcome.DONE
+    data = zeros_unless(sound, (problem.A, problem.B, problem.start, problem.edges))
+    problem = eqx.tree_at(lambda p: (p.A, p.B, p.start, p.edges), problem, data)
+    if problem.discrete:
+        result = iterate(problem, times, variant, differentiable=differentiable)
+    else:
+        from jaxctrl._response.integration import integrate
+
+        result = integrate(problem, times, variant, outcome, watched, differentiable=differentiable)
+    outcome = jnp.where(sound, result.outcome, outcome)
+    values = result[:3]
+    lost = jax.tree.map(lambda value: jnp.full_like(value, jnp.nan), values)
+    return Run(*select(outcome == Outcome.DONE, values, lost), outcome)
+
+
+# A loop that reverse mode can pass through is slow, so it runs only under differentiation.
+@eqx.filter_custom_jvp
+def _differentiable(value: Run, problem: Problem, times: Array, variant: Array) -> Run:
+    return value
+
+
+@_differentiable.def_jvp
+@full_precision
+def _differentiable_rule(primals: Any, tangents: Any) -> tuple[Run, Run]:
+    value, problem, times, variant = primals
+    watched = sensitivity(problem.signal, tangents[1].signal)
+
+    def smooth(problem: Problem, times: Array) -> tuple[Array, ...]:
+        again = _solve(problem, times, variant, value.outcome, watched, differentiable=True)
+        # If only this run fails, the derivative must be NaN rather than zero.
+        mark = jnp.where(again.outcome == value.outcome, 1, jnp.nan).astype(variant.dtype)
+        return tuple(mark * part for part in again[:3])
+
+    _, tangent = eqx.filter_jvp(smooth, (problem, times), tuple(tangents[1:3]))
+    return _differentiable(*primals), Run(*tangent, None)

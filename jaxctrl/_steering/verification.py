@@ -1,0 +1,173 @@
+"""An independent check that a plan lands."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxctrl._linalg.arrays import cast, is_traced, read, real_dtype
+from jaxctrl._linalg.norms import norm
+from jaxctrl._linalg.tracing import compiled
+from jaxctrl._response.problem import CAUSES, Outcome
+from jaxctrl._response.running import MAX_STEPS, pose, read_max_steps, require_done, run
+from jaxctrl._steering.plan import Plan
+from jaxctrl._steering.status import SteeringError
+from jaxctrl._systems.base import System
+from jaxctrl._systems.convert import as_system
+
+# Two runs, which have no step in common and round differently.
+_VARIANTS = (1.0, 0.7)
+# The distance between the runs is one sample of their error, and may be small by chance.
+_SAFETY = 2
+
+
+class Verification(eqx.Module):
+    """What `verify` found by integrating a plan's input.
+
+    Attributes:
+        miss: The distance from the target at T, over max(‖x0‖, ‖x1‖). It is `inf` if the
+            integration failed.
+        energy: ∫‖u‖²dt, or Σ‖u‖² in discrete time. It is `inf` if the integration failed.
+        error: An estimate of the integration's own error in `miss`.
+        tol: The largest miss that counts as landing.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> plan = jc.steer(jc.SecondOrderSystem(0, 1), 0, [1, 0], 1)
+        >>> print(jc.verify(plan, jc.SecondOrderSystem(0, 1, M=1.25)))
+        Verification: misses
+          miss       2.0e-01 ± ... (tolerance 1.0e-05)
+          energy     12
+    """
+
+    miss: Float[Array, ""]
+    energy: Float[Array, ""]
+    error: Float[Array, ""]
+    tol: Float[Array, ""]
+    _outcome: Int[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the input is shown to land: `miss + error <= tol`."""
+        return self.miss + self.error <= self.tol
+
+    @property
+    def conclusive(self) -> Bool[Array, ""]:
+        """Whether the input is shown either to land or to miss: `miss - error > tol`."""
+        return self.ok | (self.miss - self.error > self.tol)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.miss, jax.Array | np.ndarray):
+            return "Verification(...)"
+        if self.miss.ndim:
+            ok, open_ = np.asarray(self.ok), ~np.asarray(self.conclusive)
+            rest = f", {open_.sum()} inconclusive" if open_.any() else ""
+            return f"Batch of verifications of shape {ok.shape}: {ok.sum()} of {ok.size} ok{rest}"
+        if (outcome := Outcome(int(self._outcome))) != Outcome.DONE:
+            return f"Verification: failed: {CAUSES[outcome]}"
+        verdict = "ok" if self.ok else "misses"
+        if not self.conclusive:
+            verdict = "inconclusive: the integration's own error hides whether the plan lands"
+        return (
+            f"Verification: {verdict}\n"
+            f"  miss       {self.miss:.1e} ± {self.error:.0e} (tolerance {self.tol:.1e})\n"
+            f"  energy     {self.energy:.{np.finfo(self.energy.dtype).precision * 2 // 3 + 1}g}"
+        )
+
+
+def verify(
+    plan: Plan,
+    system: Any = None,
+    *,
+    tol: Any = None,
+    max_steps: int = MAX_STEPS,
+    throw: bool = True,
+) -> Verification:
+    """Integrate `plan.u` from the plan's first state, and measure how far it ends from the target.
+
+    The integration is that of `simulate`. It uses no matrix exponential, and nothing of the
+    plan's own motion. It runs twice with different steps, to estimate its own error.
+
+    Args:
+        plan: A plan from `steer`.
+        system: The plant to apply the input to, with the same states and inputs as the plan's
+            system, which is the default. An output target keeps the plan's matrix C.
+        tol: The largest miss that counts as landing. The default is `10 * plan.tol`, which is
+            what a plan that says `ok` promises.
+        max_steps: The most steps to try, as for `simulate`.
+        throw: Whether an integration that fails raises. Otherwise its `miss` is `inf`, and it is
+            neither `ok` nor `conclusive`. A miss is a result and never raises.
+
+    Returns:
+        A `Verification`. Its error is near eps times the largest state on the way, over
+        max(‖x0‖, ‖x1‖), times whatever an unstable plant makes of that. Under `vmap` over plants
+        the input is evaluated once for all of them.
+
+    Raises:
+        ValueError: If the plant does not fit the plan, or `tol` is not a positive number.
+        SteeringError: If the state overflows, the input is not finite, or the steps run out.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> check = jc.verify(jc.steer(jc.SecondOrderSystem(0, 1), 0, [1, 0], 1))
+        >>> print(check.ok, check.miss < 1e-14, f"{check.energy:.10f}")
+        True True 12.0000000000
+    """
+    if not isinstance(plan, Plan):
+        raise ValueError(f"verify takes a plan from steer, but got a {type(plan).__name__}.")
+    if plan.status.ndim:
+        raise ValueError("This is a batch of plans; verify it with jax.vmap(jaxctrl.verify).")
+    plant = plan.system if system is None else _read_plant(system, plan.system)
+    tol = None if tol is None else _read_tolerance(tol, real_dtype(plant._dtype))
+    result = _verify(plan, plant, tol, read_max_steps(max_steps))
+    return require_done(result, result._outcome, "The check", SteeringError) if throw else result
+
+
+def _read_plant(system: Any, nominal: System) -> System:
+    def describe(system: System) -> str:
+        time = "discrete" if system.discrete else "continuous"
+        return (
+            f"{system.order * system._size} state(s) and {system._inputs} input(s) in {time} time"
+        )
+
+    plant = as_system(system)
+    if describe(plant) != describe(nominal):
+        raise ValueError(
+            f"The system must have {describe(nominal)} like the plan's, but has {describe(plant)}."
+        )
+    # The plan's precision, since its input is known no better and only at times of that precision.
+    is_complex = jnp.iscomplexobj(plant.B)
+    return plant._astype(np.result_type(nominal._dtype, np.complex64 if is_complex else np.float32))
+
+
+def _read_tolerance(tol: Any, dtype: np.dtype) -> Float[Array, ""]:
+    numbers = read(tol, "tol")
+    value = numbers.values
+    if value.ndim or np.iscomplexobj(value) or (isinstance(value, np.ndarray) and value <= 0):
+        raise ValueError(f"tol must be one positive number, but is {tol}.")
+    return cast(numbers, dtype)
+
+
+@compiled("max_steps")
+def _verify(plan: Plan, plant: System, tol: Array | None, max_steps: int) -> Verification:
+    task, real = plan._task, real_dtype(plant._dtype)
+    none = jnp.zeros(0, real)
+    start = task.start.astype(plant._dtype)
+    problem = pose(plant, start, plan.u, plan.T.astype(real), none, max_steps)
+    runs = lax.map(lambda variant: run(problem, none, variant), jnp.array(_VARIANTS, real))
+    outcome = runs.outcome.max()
+    done = outcome == Outcome.DONE
+    first, second = jnp.where(done, runs.final, 0) @ task.selector().T
+
+    size = jnp.maximum(norm(task.start), norm(task.target))
+    size = jnp.where(size > 0, size, 1)
+    miss = norm(first - task.target.reshape(-1)) / size
+    error = _SAFETY * lax.stop_gradient(norm(first - second) / size)
+    miss, energy, error = (
+        jnp.where(done, value, jnp.inf) for value in (miss, runs.energy[0], error)
+    )
+    return Verification(miss, energy, error, 10 * plan.tol if tol is None else tol, outcome)
