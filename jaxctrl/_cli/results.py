@@ -1,0 +1,55 @@
+"""What the commands write: files, and JSON."""
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxctrl._files.plans import PLAN_ENDINGS, plan_writer
+from jaxctrl._files.samples import sample, sample_at
+from jaxctrl._files.writing import Writer, check_destination, write_files
+from jaxctrl._plots import draw
+from jaxctrl._steering.plan import Plan
+
+PLOT_ENDINGS = (".png", ".pdf", ".svg")
+
+
+def check_results(out: Path | None, plot: Path | None, sources: Sequence[Path] = ()) -> None:
+    """Refuse files that cannot be written, or that the command reads."""
+    for path, endings in ((out, PLAN_ENDINGS), (plot, PLOT_ENDINGS)):
+        if path is not None:
+            check_destination(path, endings)
+            if path.exists() and any(map(path.samefile, sources)):
+                raise ValueError(f"{path} is an input of this command; write to another file.")
+
+
+def save_results(
+    plan: Plan, out: Path | None, plot: Path | None, times: np.ndarray | None = None
+) -> None:
+    """Write the table and the picture, both or neither."""
+    writers: dict[Path, Writer] = {}
+    samples = None
+    if plot is not None:
+        from matplotlib.figure import Figure
+
+        samples = sample(plan)
+        figure = draw(plan, samples, Figure)
+        writers[plot] = lambda stream: figure.savefig(stream, format=plot.suffix[1:], dpi=150)
+    if out is not None:
+        samples = (samples or sample(plan)) if times is None else sample_at(plan, times)
+        writers[out] = plan_writer(plan, samples, out)
+    write_files(writers)
+
+
+def print_json(figures: dict[str, Any]) -> None:
+    """One line of JSON, with null for the numbers that JSON lacks."""
+    print(json.dumps({name: _finite(value) for name, value in figures.items()}, allow_nan=False))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_finite(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

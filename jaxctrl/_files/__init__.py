@@ -1,0 +1,1 @@
+"""Reading models and states from files, and writing plans to them."""

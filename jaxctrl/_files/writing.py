@@ -1,0 +1,80 @@
+"""Write files so that a failure leaves the old ones as they were."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Collection, Iterator, Mapping
+from pathlib import Path
+from typing import BinaryIO
+
+from jaxctrl._files.variables import explain
+
+Writer = Callable[[BinaryIO], object]
+
+
+def check_destination(path: Path, endings: Collection[str]) -> None:
+    """Refuse a path that could not be written, before any work is spent on its contents."""
+    if path.suffix.lower() not in endings:
+        raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(endings)}.")
+    with _reporting(path):
+        target = _follow_links(path)
+        if not target.parent.is_dir():
+            raise FileNotFoundError(0, f"There is no folder {path.parent}")
+        if target.exists() and not target.is_file():
+            raise FileExistsError(0, "It is a folder or a device, not a file")
+        # Renaming would replace a read-only file without complaint.
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(0, "The file is read-only")
+        _workspace(target).cleanup()
+
+
+def write_files(writers: Mapping[Path, Writer]) -> None:
+    """Write all of the files, or none."""
+    with contextlib.ExitStack() as workspaces:
+        drafts = {}
+        for path, write in writers.items():
+            with _reporting(path):
+                folder = workspaces.enter_context(_workspace(_follow_links(path)))
+                drafts[path] = Path(folder, "new")
+                with drafts[path].open("wb") as stream:
+                    write(stream)
+                    stream.flush()
+                    os.fsync(stream.fileno())
+        with contextlib.ExitStack() as undo:
+            for path, draft in drafts.items():
+                with _reporting(path):
+                    undo.callback(_replace(_follow_links(path), draft))
+            undo.pop_all()
+
+
+def _replace(target: Path, draft: Path) -> Callable[[], object]:
+    """Move a draft into place, and return the way to take that back."""
+    if not target.exists():
+        os.replace(draft, target)
+        return target.unlink
+    old = draft.with_name("old")
+    try:
+        os.link(target, old)
+    except OSError:  # Some file systems have no hard links.
+        shutil.copy2(target, old)
+    shutil.copymode(target, draft)
+    os.replace(draft, target)
+    return lambda: os.replace(old, target)
+
+
+def _follow_links(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def _workspace(target: Path) -> tempfile.TemporaryDirectory[str]:
+    # Beside the target, since renaming is atomic only within one file system.
+    return tempfile.TemporaryDirectory(prefix=".jaxctrl-", dir=target.parent)
+
+
+@contextlib.contextmanager
+def _reporting(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise explain(error, f"Cannot write {path}") from error

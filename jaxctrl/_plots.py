@@ -1,0 +1,176 @@
+"""Pictures of plans and trajectories."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxctrl._files.samples import Samples, evaluate, require_single, sample
+from jaxctrl._response.simulation import Trajectory
+from jaxctrl._steering.plan import Plan
+from jaxctrl._steering.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Matplotlib's default colours without its grey, which is kept for the crowd.
+_COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")
+_CROWD_COLOUR = "0.7"
+_NAMED_IN_A_CROWD = 5
+_MOST_DOTTED_STEPS = 60
+# As a part of the horizon, far below a pixel.
+_FINEST = 1e-5
+
+
+class _Panel(NamedTuple):
+    """Signals that share an axis."""
+
+    label: str
+    symbol: str
+    values: np.ndarray
+    start: np.ndarray | None = None
+    target: np.ndarray | None = None
+
+
+def plot(result: Plan | Trajectory) -> "Figure":
+    """Draw states and inputs against time, with the start and the target marked.
+
+    A plan that aims at outputs, or at velocities too, gets a panel for each. Complex signals have
+    their real parts on the left and imaginary parts on the right. Of more than nine signals in a
+    panel, the five largest are coloured and named, and the rest are grey.
+
+    Args:
+        result: A plan from `steer`, failed or not, or a trajectory from `simulate`.
+
+    Returns:
+        A figure made through `matplotlib.pyplot`. Save it with `figure.savefig(path)`, or see it
+        with `pyplot.show()`.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> figure = jc.plot(jc.steer(*jc.examples.sharma_george_linear()))
+        >>> [axes.get_ylabel() for axes in figure.axes]
+        ['position', 'input']
+    """
+    from matplotlib import pyplot
+
+    if not isinstance(result, Plan | Trajectory):
+        raise ValueError(f"plot needs a plan or a trajectory, but got a {type(result).__name__}.")
+    require_single(result)
+    return draw(result, sample(result, _FINEST), pyplot.figure)
+
+
+def draw(
+    result: Plan | Trajectory, samples: Samples, new_figure: Callable[..., "Figure"]
+) -> "Figure":
+    """`plot` with given samples, on a figure that need not belong to pyplot."""
+    panels, discrete = _panels(result, samples), result.system.discrete
+    is_complex = np.iscomplexobj(samples.x) or np.iscomplexobj(samples.u)
+    parts = {"real part": np.real, "imaginary part": np.imag} if is_complex else {"": np.real}
+    size = (4 + 4.5 * len(parts), 0.8 + 2.6 * len(panels))
+    figure = new_figure(figsize=size, layout="constrained")
+    grid = figure.subplots(len(panels), len(parts), sharex=True, squeeze=False)
+    for column, (heading, part) in zip(grid.T, parts.items(), strict=True):
+        for axes, panel in zip(column, panels, strict=True):
+            _draw_panel(axes, samples.t, panel, part, discrete)
+        column[0].set_title(heading, fontsize="medium")
+        column[-1].set_xlabel("step" if discrete else "time")
+        if discrete:
+            column[-1].locator_params(axis="x", integer=True)
+    for axes in grid[:, -1]:
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+    note = "" if samples.resolved else f"\n(too fast for the {len(samples.t)} samples drawn)"
+    figure.suptitle(_title(result) + note, color=None if result.ok else "C3")
+    return figure
+
+
+def _title(result: Plan | Trajectory) -> str:
+    if not isinstance(result, Plan):
+        return "Trajectory" if result.ok else "Failed simulation"
+    if result.ok:
+        return f"Plan with energy {float(result.energy):.6g} and miss {float(result.miss):.1e}"
+    cause = Status(int(result.status)).name.lower().replace("_", " ")
+    return f"Failed plan ({cause}): miss {float(result.miss):.1e}"
+
+
+def _panels(result: Plan | Trajectory, samples: Samples) -> list[_Panel]:
+    order, size = result.system.order, samples.x.shape[1]
+    starts, targets, output = samples.x[:1], [None], None
+    if isinstance(result, Plan):
+        starts = np.asarray(result.x0).reshape(order, size)
+        targets, output = np.atleast_2d(result.x1), result.output
+    panels = []
+    for derivative, target in enumerate(targets):
+        x, start, primes = samples.x, starts[derivative], "′" * derivative
+        if derivative and isinstance(result, Plan):
+            x = evaluate(functools.partial(result.x, derivative=derivative), samples.t)
+        if output is not None:
+            C, label = np.asarray(output), f"output{primes}"
+            with np.errstate(all="ignore"):  # A failed plan may hold anything.
+                panels.append(_Panel(label, f"y{{}}{primes}", x @ C.T, C @ start, target))
+            target = None
+        names = {0: "position" if order > 1 else "state", 1: "velocity", 2: "acceleration"}
+        label = names.get(derivative, f"derivative {derivative}")
+        panels.append(_Panel(label, f"x{{}}{primes}", x, start, target))
+    if samples.u.size:
+        # The last input lasts until step T, where there is no further one.
+        u = np.vstack([samples.u[:-1], samples.u[-2:-1]]) if result.system.discrete else samples.u
+        panels.append(_Panel("input", "u{}", u))
+    return panels
+
+
+def _draw_panel(
+    axes: "Axes", t: np.ndarray, panel: _Panel, part: Callable[..., np.ndarray], discrete: bool
+) -> None:
+    count = panel.values.shape[1]
+    is_crowd = count > len(_COLOURS)
+    named = np.arange(count)
+    if is_crowd:
+        named = np.sort(np.argsort(-abs(panel.values).max(axis=0))[:_NAMED_IN_A_CROWD])
+    others = np.setdiff1d(np.arange(count), named)
+    colours = np.full(count, _CROWD_COLOUR)
+    colours[named] = _COLOURS[: len(named)]
+
+    values, drawstyle = part(panel.values), "steps-post" if discrete else "default"
+    dotted = discrete and panel.start is not None and len(t) <= _MOST_DOTTED_STEPS
+    for k in named:
+        axes.plot(
+            t,
+            values[:, k],
+            color=colours[k],
+            drawstyle=drawstyle,
+            label=panel.symbol.format(k + 1),
+            linewidth=1 if is_crowd or len(t) > 2001 else 1.5,
+            marker="." if dotted else "",
+        )
+    if is_crowd:
+        lines = axes.plot(
+            t, values[:, others], color=_CROWD_COLOUR, drawstyle=drawstyle, linewidth=0.4, zorder=1
+        )
+        lines[0].set_label(f"{len(others)} smaller")
+
+    # Named signals come last, so that their marks lie on top.
+    order = np.concatenate([others, named])
+    for label, time, points, marker, area in (
+        ("start", t[0], panel.start, "o", 30),
+        ("target", t[-1], panel.target, "*", 110),
+    ):
+        if points is not None:
+            axes.scatter(
+                np.full(count, time),
+                part(points)[order],
+                s=np.where(np.isin(order, named), area, area / 3),
+                c=colours[order].tolist(),
+                marker=marker,
+                edgecolors="black",
+                linewidths=0.5,
+                zorder=3,
+            )
+            # The legend would otherwise show the mark in the colour of one signal.
+            axes.scatter([], [], s=area, c="white", marker=marker, edgecolors="black", label=label)
+    axes.set_ylabel(panel.label)
+    axes.margins(x=0.02, y=0.08)
+    axes.grid(alpha=0.25)
+    axes.set_axisbelow(True)
