@@ -1,40 +1,77 @@
-"""The matrix exponential."""
+"""The matrix exponential, by scaling and squaring."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from jaxctrl._linalg.arrays import cast, common_dtype, read
-from jaxctrl._linalg.balancing import balance
+from jaxctrl._linalg.elimination import solve_dominant
 from jaxctrl._linalg.frechet import MatrixFunctions
+from jaxctrl._linalg.pade import Step, double_up, even_and_odd, first_step
+from jaxctrl._linalg.square import as_square
+from jaxctrl._linalg.stacks import Stack, diagonal, on_diagonal, one_norm, product
 
 
 def expm(A: Any) -> Inexact[Array, "*batch n n"]:
-    """The matrix exponential."""
-    numbers = read(A, "A")
-    return _expm(cast(numbers, common_dtype(numbers)))
+    """The matrix exponential, I + A + A²/2! + ….
 
+    Args:
+        A: A real or complex square matrix, or a stack of them with shape (..., n, n).
 
-def _scale_and_square(A: Array) -> tuple[Array]:
-    d = balance(A)
-    A = A * d[:, None, :] / d[:, :, None]
-    norm = abs(lax.stop_gradient(A)).sum(-2).max(-1)[:, None, None]
-    count = jnp.maximum(jnp.frexp(norm / 0.9)[1], 0)
-    A = A * jnp.ldexp(jnp.ones_like(norm), -count)
-    I = jnp.eye(A.shape[-1], dtype=A.dtype)
-    A2 = A @ A
-    A4 = A2 @ A2
-    A6 = A4 @ A2
-    U = A @ (A6 + 1512 * A4 + 277200 * A2 + 8648640 * I)
-    V = 56 * A6 + 25200 * A4 + 1995840 * A2 + 17297280 * I
-    E = I + jnp.linalg.solve(V - U, 2 * U)
-    E = lax.fori_loop(0, count.max(), lambda i, E: jnp.where(i < count, E @ E, E), E)
-    return (E * d[:, :, None] / d[:, None, :],)
+    Returns:
+        An array of the same shape and precision. Under a trace, a matrix with an entry that is
+        not finite gives NaN, and leaves the others in its batch alone.
+
+    Raises:
+        ValueError: If A is not square, or has an entry that is known not to be finite.
+
+    Accuracy:
+        The error is about eps times the condition number, which is ‖A‖ for a normal matrix. It
+        does not depend on the units of the states, and the slow modes of a triangular matrix
+        keep their digits beside fast ones. Derivatives exist in both modes and to every order.
+
+    Cost:
+        About 6 + log₂‖A‖₁ matrix products and one solve, and two products fewer in single
+        precision. A batch runs as long as its largest matrix needs. Each order of derivative
+        costs about three times the one before.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> print(jc.expm([[0, 3], [0, 0]]))
+        [[1. 3.]
+         [0. 1.]]
+    """
+    return exponential(as_square(A, "A"))
 
 
 @jax.jit
-def _expm(A: Array) -> Array:
-    return MatrixFunctions(_scale_and_square, 1)(A)[0]
+def exponential(A: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+    """`expm` without its checks."""
+    return MatrixFunctions(_scale_and_square, outputs=1)(A)[0]
+
+
+# The pair (Y, c) stands for exp(hA) = diag(c) + hY. Each cᵢ is 1 while its diagonal entry is near
+# 1, so that a slow mode is not rounded away, and then 0, so that a decayed one keeps its digits.
+# Leaving h out of Y keeps small entries from underflowing. In this form a needless squaring does
+# no harm, so A needs no balancing.
+_Shifted = tuple[Stack, Float[Array, "batch n 1"]]
+
+
+def _scale_and_square(A: Stack) -> tuple[Stack]:
+    h = first_step(one_norm(A))
+    V, U = even_and_odd(product(h * A, h * A))
+    # (V + hAU)/(V - hAU) = I + h·2AU/(V - hAU)
+    numerator = product(A, 2 * U)
+    Y = solve_dominant(V - h / 2 * numerator, numerator)
+    Y, c = double_up(_square, (Y, jnp.ones((*A.shape[:2], 1), h.dtype)), h)
+    return (Y + jnp.where(on_diagonal(Y), c, 0),)
+
+
+def _square(state: _Shifted, h: Step) -> _Shifted:
+    Y, c = state
+    quadratic = product(h / 2 * Y, Y)
+    # This tests the diagonal of (hY)². Reading that of hY would keep Y from being overwritten.
+    kept = jnp.where(2 * h * abs(diagonal(quadratic)) < 1 / 16, c, 0)
+    released = jnp.where(on_diagonal(Y), (c - kept) / (2 * h), 0)
+    return quadratic + (c + c.mT) / 2 * Y + released, kept

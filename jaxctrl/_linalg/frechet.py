@@ -12,8 +12,7 @@ loops whose length depends on the data:
 
 import functools
 import math
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,21 +21,22 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Inexact
 
-from jaxctrl._linalg.tracing import full_precision
+from jaxctrl._linalg.stacks import Stack, total
+from jaxctrl._linalg.tracing import compiled
 
 
 class MatrixFunctions(NamedTuple):
-    """Power series in one matrix that are computed together."""
+    """Power series in one matrix, with scalar coefficients, that are computed together."""
 
-    # Maps one (batch, n, n) array to a tuple of them. Only forward mode has to pass through it.
-    algorithm: Callable[[Array], tuple[Array, ...]]
+    # Only forward-mode differentiation has to pass through the algorithm.
+    algorithm: Callable[[Stack], tuple[Stack, ...]]
     outputs: int
 
     def __call__(self, A: Inexact[Array, "*batch n n"]) -> list[Inexact[Array, "*batch n n"]]:
         return _derivative.bind(A, functions=self)
 
 
-@full_precision
+@compiled("functions")
 def _evaluate(A: Array, *directions: Array, functions: MatrixFunctions) -> list[Array]:
     if A.size == 0:
         return [A] * functions.outputs
@@ -58,7 +58,7 @@ def _jvp(primals: Any, tangents: Any, *, functions: MatrixFunctions) -> tuple[An
         for i, tangent in enumerate(tangents)
         if type(tangent) is not ad.Zero
     ]
-    return bind(*primals), [_total(parts) for parts in zip(*terms, strict=True)]
+    return bind(*primals), [total(parts) for parts in zip(*terms, strict=True)]
 
 
 def _transpose(cotangents: Any, *arguments: Any, functions: MatrixFunctions) -> list[Array | None]:
@@ -69,7 +69,7 @@ def _transpose(cotangents: Any, *arguments: Any, functions: MatrixFunctions) -> 
         for i, cotangent in enumerate(cotangents)
         if type(cotangent) is not ad.Zero
     ]
-    return [_total(terms) if terms and i == slot else None for i in range(len(arguments))]
+    return [total(terms) if terms and i == slot else None for i in range(len(arguments))]
 
 
 def _batch(arguments: Any, axes: Any, *, functions: MatrixFunctions) -> tuple[Any, list[int]]:
@@ -79,13 +79,9 @@ def _batch(arguments: Any, axes: Any, *, functions: MatrixFunctions) -> tuple[An
     return results, [0] * functions.outputs
 
 
-def _total(terms: Sequence[Array]) -> Array:
-    return functools.reduce(operator.add, terms)
-
-
 _derivative = Primitive("frechet_derivative")
 _derivative.multiple_results = True
-_derivative.def_impl(jax.jit(_evaluate, static_argnames="functions"))
+_derivative.def_impl(_evaluate)
 _derivative.def_abstract_eval(lambda A, *_, functions: [A] * functions.outputs)
 mlir.register_lowering(_derivative, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_derivative] = _jvp
