@@ -80,7 +80,14 @@ def draw(
         if discrete:
             column[-1].locator_params(axis="x", integer=True)
     for axes in grid[:, -1]:
-        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+        axes.legend(
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            frameon=False,
+            fontsize="small",
+            scatteryoffsets=[0.5],
+        )
+    figure.align_ylabels()
     note = "" if samples.resolved else f"\n(too fast for the {len(samples.t)} samples drawn)"
     figure.suptitle(_title(result) + note, color=None if result.ok else "C3")
     return figure
@@ -106,14 +113,14 @@ def _panels(result: Plan | Trajectory, samples: Samples) -> list[_Panel]:
         x, start, primes = samples.x, starts[derivative], "′" * derivative
         if derivative and isinstance(result, Plan):
             x = evaluate(functools.partial(result.x, derivative=derivative), samples.t)
+        names = {0: "position" if order > 1 else "state", 1: "velocity", 2: "acceleration"}
+        name = names.get(derivative, f"derivative {derivative}")
         if output is not None:
-            C, label = np.asarray(output), f"output{primes}"
+            C, label = np.asarray(output), f"output {name}" if derivative else "output"
             with np.errstate(all="ignore"):  # A failed plan may hold anything.
                 panels.append(_Panel(label, f"y{{}}{primes}", x @ C.T, C @ start, target))
             target = None
-        names = {0: "position" if order > 1 else "state", 1: "velocity", 2: "acceleration"}
-        label = names.get(derivative, f"derivative {derivative}")
-        panels.append(_Panel(label, f"x{{}}{primes}", x, start, target))
+        panels.append(_Panel(name, f"x{{}}{primes}", x, start, target))
     if samples.u.size:
         # The last input lasts until step T, where there is no further one.
         u = np.vstack([samples.u[:-1], samples.u[-2:-1]]) if result.system.discrete else samples.u
@@ -164,7 +171,7 @@ def _draw_panel(
                 s=np.where(np.isin(order, named), area, area / 3),
                 c=colours[order].tolist(),
                 marker=marker,
-                edgecolors="black",
+                edgecolors=np.where(np.isin(order, named), "black", "0.5").tolist(),
                 linewidths=0.5,
                 zorder=3,
             )

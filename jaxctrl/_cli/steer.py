@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxctrl._cli.inputs import add_model_arguments, files_among, read_model, read_vector
 from jaxctrl._cli.results import check_results, print_json, save_results
-from jaxctrl._files.plans import summary
+from jaxctrl._files.plans import check_table_size, summary
 from jaxctrl._files.variables import as_path
 from jaxctrl._steering.verbs import steer
 from jaxctrl._systems.base import System
@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print_json(summary(plan))
         return
-    print(system, plan, sep="\n")
+    print(plan)
     for what, path in (("plan", arguments.out), ("plot", arguments.plot)):
         if path is not None:
             print(f"Saved the {what} to {path}")
@@ -87,3 +87,4 @@ def _check_samples(system: System, arguments: argparse.Namespace) -> None:
         raise ValueError("--samples applies only to the --out file of a continuous-time model.")
     if arguments.samples < 2:
         raise ValueError(f"--samples must be at least 2, but is {arguments.samples}.")
+    check_table_size(system, arguments.samples)

@@ -9,10 +9,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jaxctrl._files.samples import Samples, require_single, sample, sample_at
-from jaxctrl._files.variables import as_path
+from jaxctrl._files.variables import MOST_ENTRIES, as_path
 from jaxctrl._files.writing import Writer, check_destination, write_files
 from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.status import Status
+from jaxctrl._systems.base import System
 from jaxctrl._systems.times import read_sample_times, read_times
 
 PLAN_ENDINGS = (".csv", ".npz", ".mat")
@@ -37,12 +38,12 @@ def save_plan(plan: Plan, path: str | os.PathLike[str], *, times: Any = None) ->
 
     Example:
         >>> import jaxctrl as jc, numpy as np, tempfile
-        >>> plan = jc.steer(jc.LinearSystem([[0, 1], [0, 0]], [0, 1]), [0, 0], [1, 0], 1)
+        >>> plan = jc.steer(jc.SecondOrderSystem(0, 1), 0, [1, 0], 1)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     jc.save_plan(plan, f"{folder}/plan.csv", times=[0.25, 0.75])
         ...     print(np.loadtxt(f"{folder}/plan.csv", delimiter=",", skiprows=1))
-        [[ 0.25     3.       0.15625  1.125  ]
-         [ 0.75    -3.       0.84375  1.125  ]]
+        [[ 0.25     3.       0.15625]
+         [ 0.75    -3.       0.84375]]
     """
     if not isinstance(plan, Plan):
         raise ValueError(f"save_plan needs a plan from steer, but got a {type(plan).__name__}.")
@@ -59,6 +60,7 @@ def plan_writer(plan: Plan, samples: Samples, path: Path) -> Writer:
     """What writes the plan in the format of `path`."""
     if not samples.resolved and plan.system.discrete:
         # Unlike a picture, a table with steps left out is of no use.
+        check_table_size(plan.system, int(plan.T) + 1)
         samples = sample_at(plan, np.arange(int(plan.T) + 1))
     if not samples.resolved:
         warnings.warn(
@@ -72,6 +74,14 @@ def plan_writer(plan: Plan, samples: Samples, path: Path) -> Writer:
     arrays = {"t": samples.t, "u": samples.u, "x": samples.x, **summary(plan)}
     arrays["format_version"] = _FORMAT_VERSION
     return functools.partial(_write_mat if ending == ".mat" else _write_npz, arrays)
+
+
+def check_table_size(system: System, rows: int) -> None:
+    if rows * (1 + system._inputs + system._size) > MOST_ENTRIES:
+        raise ValueError(
+            f"A table of {rows:,} rows is over the limit of {MOST_ENTRIES:,} entries; "
+            "save fewer times, or shorten the horizon."
+        )
 
 
 def summary(plan: Plan) -> dict[str, Any]:
@@ -96,7 +106,7 @@ def _write_csv(samples: Samples, stream: BinaryIO) -> None:
     names += [f"x{k + 1}" for k in range(samples.x.shape[1])]
     if np.iscomplexobj(values):
         names = [f"{name}_{part}" for name in names for part in ("real", "imag")]
-        values = np.stack([values.real, values.imag], axis=-1).reshape(len(values), -1)
+        values = np.stack([np.real(values), np.imag(values)], axis=-1).reshape(len(values), -1)
     table, header = np.column_stack([samples.t, values]), ",".join(["t", *names])
     np.savetxt(stream, table, fmt="%.17g", delimiter=",", header=header, comments="")
 

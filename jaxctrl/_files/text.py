@@ -40,7 +40,7 @@ def parse_number(text: str) -> complex | None:
 
 
 def real_if_possible(values: np.ndarray) -> np.ndarray:
-    return values if values.imag.any() else values.real
+    return values if np.imag(values).any() else np.real(values)
 
 
 def read_table(path: Path) -> np.ndarray:
