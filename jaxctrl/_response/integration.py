@@ -80,7 +80,8 @@ def integrate(
     Steps are `first_step` of a piece, over a power of two. They also resolve `watched`.
     """
     start, zero = problem.start, jnp.zeros_like(first_step)
-    x = jnp.stack([start, np.cos(np.arange(len(start)) ** 2).astype(start.dtype)])
+    probe = np.cos(np.arange(len(start)) ** 2).astype(start.dtype)
+    x = jnp.stack([start, jnp.where(outcome == Outcome.DONE, probe, 0)])
     state = _State(x, abs(lax.stop_gradient(x)), jnp.tile(start, (len(times), 1)), zero)
     signals = problem.B.shape[1] * (1 if watched is None else 2)
     ledger = Ledger.open(outcome, jnp.zeros(signals, zero.dtype))
@@ -146,8 +147,6 @@ def _step(
     size = abs(state.x + Z).max(0)
     peak = jnp.maximum(state.peak, size)
     signals = U if watched is None else jnp.hstack([U, jax.vmap(watched)(nodes).astype(U.dtype)])
-    # A derivative of u is noisier than u, and is not needed between the steps to every digit.
-    weights = np.where(np.arange(signals.shape[1]) < B.shape[1], 1, eps**0.25).astype(h.dtype)
     evidence = Evidence(
         share=h / problem.edges[-1],
         blur=eps * t1 / unit * (h > 0),
@@ -155,7 +154,7 @@ def _step(
         state_peak=peak,
         state_noise=(eps * size) @ kept.state_gain.T,
         input_gain=kept.input_gain,
-        input_tail=weights * radau.tail(signals),
+        input_tail=radau.tail(signals),
         input_peak=abs(signals).max(0),
         input_range=abs(signals - signals[0]).max(0),
     )

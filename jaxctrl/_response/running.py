@@ -44,16 +44,19 @@ def pose(
     return Problem(form.A, form.B, start.reshape(-1), signal, edges, system.discrete, max_steps)
 
 
-def run(problem: Problem, times: Real[Array, " times"], variant: Float[Array, ""]) -> Run:
-    """The states at `times` and T, which are NaN after a failure.
+def run(problem: Problem, times: Real[Array, " times"]) -> Run:
+    """The states at `times` and T, which are NaN after a failure."""
+    value = _evaluate(problem, times, jnp.ones((), times.dtype))
+    return _differentiable(value, problem, times)
 
-    `variant` is 1, or a little less for a run that takes other steps and rounds differently.
-    """
-    data = (problem.A, problem.B, problem.start, problem.edges)
-    valid = jnp.stack([jnp.isfinite(array).all() for array in data]).all()
-    outcome = jnp.where(valid, Outcome.DONE, Outcome.INVALID)
-    value = _solve(*lax.stop_gradient((problem, times, variant)), outcome)
-    return _differentiable(value, problem, times, variant)
+
+def run_twice(problem: Problem) -> tuple[Run, Run]:
+    """Two runs that take different steps and round differently. The second has no derivative."""
+    times = jnp.zeros(0, problem.edges.dtype)
+    variants = jnp.array([1, 0.7], times.dtype)
+    both = lax.map(lambda variant: _evaluate(problem, times, variant), variants)
+    first, second = (Run(*parts) for parts in zip(*both, strict=True))
+    return _differentiable(first, problem, times), second
 
 
 def require_done(
@@ -71,6 +74,13 @@ def require_done(
     return result
 
 
+def _evaluate(problem: Problem, times: Array, variant: Float[Array, ""]) -> Run:
+    data = (problem.A, problem.B, problem.start, problem.edges)
+    valid = jnp.stack([jnp.isfinite(array).all() for array in data]).all()
+    outcome = jnp.where(valid, Outcome.DONE, Outcome.INVALID)
+    return _solve(*lax.stop_gradient((problem, times)), variant, outcome)
+
+
 def _solve(
     problem: Problem,
     times: Array,
@@ -80,10 +90,14 @@ def _solve(
     *,
     differentiable: bool = False,
 ) -> Run:
-    # A problem that is known to fail gives way to an empty one, to spare the rest of a batch.
+    # A problem that is known to fail stays at rest, so that no NaN reaches the gradients of its
+    # batch. A and the times must not depend on `sound`, or a batch could no longer share them.
     sound = outcome == Outcome.DONE
-    data = zeros_unless(sound, (problem.A, problem.B, problem.start, problem.edges))
-    problem = eqx.tree_at(lambda p: (p.A, p.B, p.start, p.edges), problem, data)
+    data = (
+        *(jnp.where(jnp.isfinite(array), array, 0) for array in (problem.A, problem.edges)),
+        *zeros_unless(sound, (problem.B, problem.start)),
+    )
+    problem = eqx.tree_at(lambda p: (p.A, p.edges, p.B, p.start), problem, data)
     if problem.discrete:
         result = iterate(problem, times, variant, differentiable=differentiable)
     else:
@@ -98,21 +112,22 @@ def _solve(
 
 # A loop that reverse mode can pass through is slow, so it runs only under differentiation.
 @eqx.filter_custom_jvp
-def _differentiable(value: Run, problem: Problem, times: Array, variant: Array) -> Run:
+def _differentiable(value: Run, problem: Problem, times: Array) -> Run:
     return value
 
 
 @_differentiable.def_jvp
 @full_precision
 def _differentiable_rule(primals: Any, tangents: Any) -> tuple[Run, Run]:
-    value, problem, times, variant = primals
+    value, problem, times = primals
+    one = jnp.ones((), times.dtype)
     watched = sensitivity(problem.signal, tangents[1].signal)
 
     def smooth(problem: Problem, times: Array) -> tuple[Array, ...]:
-        again = _solve(problem, times, variant, value.outcome, watched, differentiable=True)
+        again = _solve(problem, times, one, value.outcome, watched, differentiable=True)
         # If only this run fails, the derivative must be NaN rather than zero.
-        mark = jnp.where(again.outcome == value.outcome, 1, jnp.nan).astype(variant.dtype)
+        mark = jnp.where(again.outcome == value.outcome, one, jnp.nan)
         return tuple(mark * part for part in again[:3])
 
-    _, tangent = eqx.filter_jvp(smooth, (problem, times), tuple(tangents[1:3]))
+    _, tangent = eqx.filter_jvp(smooth, (problem, times), tuple(tangents[1:]))
     return _differentiable(*primals), Run(*tangent, None)

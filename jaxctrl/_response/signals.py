@@ -104,7 +104,7 @@ def sensitivity(signal: Signal, tangent: Any) -> Signal | None:
     signal = lax.stop_gradient(signal)
     pairs = zip(signal.numbers, tangent.numbers, strict=True)
     directions = [None if varied is None else direction(number) for number, varied in pairs]
-    return eqx.Partial(_directional, signal, _Formula(directions, signal.program))
+    return jax.tree_util.Partial(_directional, signal, _Formula(directions, signal.program))
 
 
 def _directional(formula: _Formula, direction: _Formula, t: Real[Array, ""]) -> Array:

@@ -134,7 +134,7 @@ def simulate(
         throw: Whether a simulation that fails raises. Otherwise `ok` is false and `x` is NaN.
 
     Returns:
-        A `Trajectory`. For a smooth input, each state is accurate to about 1e-10 of the largest
+        A `Trajectory`. For a smooth input, each state is accurate to about 1e-9 of the largest
         value it has had (1e-4 in single precision), and at T usually to rounding. A step costs
         O(n²), and a change of step length O(n³). Memory does not grow with the number of steps.
 
@@ -183,7 +183,7 @@ def _states(problem: Problem, times: Any) -> tuple[Array, Array, Array]:
 
 @compiled()
 def _run(problem: Problem, times: Real[Array, " times"]) -> tuple[Array, Array, Array]:
-    result = run(problem, times, jnp.ones((), times.dtype))
+    result = run(problem, times)
     return result.final, result.samples, result.outcome
 
 

@@ -22,8 +22,9 @@ from jaxctrl._response.problem import Outcome
 
 # No step covers more of the horizon than this, so u is seen at a hundred times or more.
 _LONGEST = 0.13
-# Noise in u can hide that a longer step would do, so one is tried this often anyway.
-_PATIENCE = 32
+# Noise in u can hide that longer steps would do. After this many they are tried anyway, and
+# after each such try that fails, the wait doubles.
+_PATIENCE = 16
 
 
 class Evidence(NamedTuple):
@@ -46,6 +47,7 @@ class Ledger(NamedTuple):
 
     outcome: Int[Array, ""]
     attempts: Int[Array, ""]
+    next_try: Int[Array, ""]
     # The attempts that this member of a batch would not have let be longer.
     demanded: Int[Array, ""]
     input_peak: Float[Array, " signals"]
@@ -54,7 +56,9 @@ class Ledger(NamedTuple):
     @staticmethod
     def open(outcome: Int[Array, ""], input_peak: Float[Array, " signals"]) -> "Ledger":
         zero = jnp.zeros((), int)
-        return Ledger(outcome, zero, zero, input_peak, jnp.zeros((), input_peak.dtype))
+        return Ledger(
+            outcome, zero, zero + _PATIENCE, zero, input_peak, jnp.zeros((), input_peak.dtype)
+        )
 
 
 class TailController(diffrax.AbstractStepSizeController):
@@ -87,7 +91,7 @@ class TailController(diffrax.AbstractStepSizeController):
         excess = jnp.maximum(_excess(step, input_peak), (step.share / _LONGEST) ** error_order)
 
         halvings = jnp.clip(jnp.ceil(jnp.log2(excess) / error_order), 0, 4).astype(int)
-        hopeful = ledger.attempts % _PATIENCE == _PATIENCE - 1
+        hopeful = ledger.attempts >= ledger.next_try
         halvings = jnp.where(excess < jnp.where(hopeful, 0.1, 0.5 / 2**error_order), -1, halvings)
         shortest = 32 * eps * jnp.maximum(t1, eps)
         too_short = (t1 - t0 < 2 * shortest) | (step.blur > 1 / 32)
@@ -108,7 +112,8 @@ class TailController(diffrax.AbstractStepSizeController):
         end = jnp.minimum(start + length, jnp.floor(start) + 1)
 
         worst_tail = jnp.maximum(ledger.worst_tail, jnp.where(keep, step.state_tail[0].max(), 0))
-        ledger = Ledger(outcome, ledger.attempts + 1, demanded, input_peak, worst_tail)
+        next_try = jnp.where(hopeful & ~keep, 2 * ledger.attempts, ledger.next_try)
+        ledger = Ledger(outcome, ledger.attempts + 1, next_try, demanded, input_peak, worst_tail)
         results = diffrax.RESULTS
         result = results.where(batch_max(running), results.successful, results.nonfinite)
         return keep, start, end, False, ledger, result
@@ -117,7 +122,7 @@ class TailController(diffrax.AbstractStepSizeController):
 def _excess(step: Evidence, input_peak: Float[Array, " signals"]) -> Float[Array, ""]:
     """The largest tail over what is allowed, leaving out what rounding alone explains."""
     dtype = input_peak.dtype
-    eps, tol = epsilon(dtype), 1e-10 if is_double(dtype) else 1e-4
+    eps, tol = epsilon(dtype), 4e-9 if is_double(dtype) else 1e-4
     underflow = float(jnp.finfo(dtype).tiny) / eps
 
     input_noise = eps * input_peak + step.blur * step.input_range

@@ -13,15 +13,13 @@ from jaxctrl._linalg.arrays import cast, is_traced, read, real_dtype
 from jaxctrl._linalg.norms import norm
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._response.problem import CAUSES, Outcome
-from jaxctrl._response.running import MAX_STEPS, pose, read_max_steps, require_done, run
+from jaxctrl._response.running import MAX_STEPS, pose, read_max_steps, require_done, run_twice
 from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.status import SteeringError
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
 
-# Two runs, which have no step in common and round differently.
-_VARIANTS = (1.0, 0.7)
-# The distance between the runs is one sample of their error, and may be small by chance.
+# The distance between two runs is one sample of their error, and may be small by chance.
 _SAFETY = 2
 
 
@@ -155,19 +153,15 @@ def _read_tolerance(tol: Any, dtype: np.dtype) -> Float[Array, ""]:
 @compiled("max_steps")
 def _verify(plan: Plan, plant: System, tol: Array | None, max_steps: int) -> Verification:
     task, real = plan._task, real_dtype(plant._dtype)
-    none = jnp.zeros(0, real)
-    start = task.start.astype(plant._dtype)
-    problem = pose(plant, start, plan.u, plan.T.astype(real), none, max_steps)
-    runs = lax.map(lambda variant: run(problem, none, variant), jnp.array(_VARIANTS, real))
-    outcome = runs.outcome.max()
+    start, T = task.start.astype(plant._dtype), plan.T.astype(real)
+    first, second = run_twice(pose(plant, start, plan.u, T, jnp.zeros(0, real), max_steps))
+    outcome = jnp.maximum(first.outcome, second.outcome)
     done = outcome == Outcome.DONE
-    first, second = jnp.where(done, runs.final, 0) @ task.selector().T
+    reached, again = (task.selector() @ jnp.where(done, run.final, 0) for run in (first, second))
 
     size = jnp.maximum(norm(task.start), norm(task.target))
     size = jnp.where(size > 0, size, 1)
-    miss = norm(first - task.target.reshape(-1)) / size
-    error = _SAFETY * lax.stop_gradient(norm(first - second) / size)
-    miss, energy, error = (
-        jnp.where(done, value, jnp.inf) for value in (miss, runs.energy[0], error)
-    )
+    miss = norm(reached - task.target.reshape(-1)) / size
+    error = lax.stop_gradient(_SAFETY * norm(reached - again) / size)
+    miss, energy, error = (jnp.where(done, part, jnp.inf) for part in (miss, first.energy, error))
     return Verification(miss, energy, error, 10 * plan.tol if tol is None else tol, outcome)
