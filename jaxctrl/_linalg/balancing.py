@@ -51,7 +51,7 @@ def balance(A: Inexact[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
         return (progress[0] < _MOST_SWEEPS) & progress[2].any()
 
     promising = (_WORTHWHILE * floor < _largest(size)) & (size < np.inf).all((-2, -1))[..., None]
-    start = (jnp.int32(0), jnp.ones_like(size, shape=size.shape[:-1]), promising)
+    start = (jnp.int32(0), jnp.ones_like(size.sum(-1)), promising)
     d = power_of_two(math.sqrt(2) * lax.while_loop(unsettled, sweep, start)[1])
     return jnp.where(_WORTHWHILE * _largest(scaled(d)) < _largest(size), d, 1)
 

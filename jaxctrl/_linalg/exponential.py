@@ -27,8 +27,8 @@ def expm(A: Any) -> Inexact[Array, "*batch n n"]:
         ValueError: If A is not square, or has an entry that is known not to be finite.
 
     Accuracy:
-        The error is about eps times the condition number, which is ‖A‖ for a normal matrix. It
-        does not depend on the units of the states, and the slow modes of a triangular matrix
+        The error is about eps times the condition number, which is ‖A‖ for a normal matrix.
+        Badly scaled states add no rounding error, and the slow modes of a triangular matrix
         keep their digits beside fast ones. Derivatives exist in both modes and to every order.
 
     Cost:
@@ -64,7 +64,7 @@ def _scale_and_square(A: Stack) -> tuple[Stack]:
     # (V + hAU)/(V - hAU) = I + h·2AU/(V - hAU)
     numerator = product(A, 2 * U)
     Y = solve_dominant(V - h / 2 * numerator, numerator)
-    Y, c = double_up(_square, (Y, jnp.ones((*A.shape[:2], 1), h.dtype)), h)
+    Y, c = double_up(_square, (Y, jnp.ones_like(Y[:, :, :1], h.dtype)), h)
     return (Y + jnp.where(on_diagonal(Y), c, 0),)
 
 

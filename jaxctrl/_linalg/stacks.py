@@ -41,7 +41,7 @@ def one_norm(A: Stack) -> Float[Array, "batch 1 1"]:
 def diagonal(A: Stack) -> Inexact[Array, "batch n 1"]:
     """A strided slice, which is cheaper than the gather in `jnp.diagonal`."""
     n = A.shape[-1]
-    return lax.slice_in_dim(A.reshape(len(A), n * n, 1), 0, n * n, n + 1, axis=1)
+    return lax.slice_in_dim(A.reshape(len(A), n * n), 0, n * n, n + 1, axis=1)[:, :, None]
 
 
 def on_diagonal(A: Stack) -> Bool[Array, "1 n n"]:

@@ -84,7 +84,7 @@ def wave_kernels(K: Any, t: Any) -> _Pair:
 
     Accuracy:
         The error is about eps times the condition number, which is |t|√‖K‖ when all frequencies
-        are of one size. It does not depend on the units of the states, and the slow modes of a
+        are of one size. Badly scaled states add no rounding error, and the slow modes of a
         triangular K keep their digits beside fast ones.
 
     Cost:
