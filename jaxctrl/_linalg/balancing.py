@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jaxctrl._linalg.tracing import batch_max
 from jaxctrl._linalg.twofold import power_of_two
 
 # A state is balanced when its row and column sums agree within this factor.
@@ -48,7 +49,7 @@ def balance(A: Inexact[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
         return count + 1, jnp.where(active, jnp.clip(d * change, 1 / limit, limit), d), active
 
     def unsettled(progress: _Progress) -> Array:
-        return (progress[0] < _MOST_SWEEPS) & progress[2].any()
+        return (progress[0] < _MOST_SWEEPS) & batch_max(progress[2])
 
     promising = (_WORTHWHILE * floor < _largest(size)) & (size < np.inf).all((-2, -1))[..., None]
     start = (jnp.int32(0), jnp.ones_like(size.sum(-1)), promising)
