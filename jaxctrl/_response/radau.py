@@ -61,7 +61,7 @@ def tableau(dtype: np.dtype) -> Tableau:
     differentiate = chebyshev.chebvander(x, s - 1) @ chebyshev.chebder(expand, scl=2)
     eigenvalues, V = np.linalg.eig(a)
     # For a real system, conjugate eigenvalues give conjugate terms.
-    kept, weight = (eigenvalues.imag > 0, 2) if dtype == real else (slice(None), 1)
+    kept, weight = (np.imag(eigenvalues) > 0, 2) if dtype == real else (slice(None), 1)
     spectral = eigenvalues[kept], np.linalg.inv(V)[kept], weight * V[:, kept]
     return Tableau(
         points,

@@ -130,4 +130,4 @@ def _differentiable_rule(primals: Any, tangents: Any) -> tuple[Run, Run]:
         return tuple(mark * part for part in again[:3])
 
     _, tangent = eqx.filter_jvp(smooth, (problem, times), tuple(tangents[1:]))
-    return _differentiable(*primals), Run(*tangent, None)
+    return _differentiable(*primals), Run._make([*tangent, None])

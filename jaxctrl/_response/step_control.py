@@ -114,7 +114,7 @@ class TailController(diffrax.AbstractStepSizeController):
         worst_tail = jnp.maximum(ledger.worst_tail, jnp.where(keep, step.state_tail[0].max(), 0))
         next_try = jnp.where(hopeful & ~keep, 2 * ledger.attempts, ledger.next_try)
         ledger = Ledger(outcome, ledger.attempts + 1, next_try, demanded, input_peak, worst_tail)
-        results = diffrax.RESULTS
+        results: Any = diffrax.RESULTS
         result = results.where(batch_max(running), results.successful, results.nonfinite)
         return keep, start, end, False, ledger, result
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxctrl._linalg.arrays import cast, is_traced, read, real_dtype
+from jaxctrl._linalg.arrays import cast, epsilon, is_traced, read, real_dtype
 from jaxctrl._linalg.norms import norm
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._response.problem import CAUSES, Outcome
@@ -55,7 +55,7 @@ class Verification(eqx.Module):
 
     @property
     def conclusive(self) -> Bool[Array, ""]:
-        """Whether the input is shown either to land or to miss: `miss - error > tol`."""
+        """Whether the input is shown either to land or to miss by more than `tol + error`."""
         return self.ok | (self.miss - self.error > self.tol)
 
     def __repr__(self) -> str:
@@ -162,6 +162,7 @@ def _verify(plan: Plan, plant: System, tol: Array | None, max_steps: int) -> Ver
     size = jnp.maximum(norm(task.start), norm(task.target))
     size = jnp.where(size > 0, size, 1)
     miss = norm(reached - task.target.reshape(-1)) / size
-    error = lax.stop_gradient(_SAFETY * norm(reached - again) / size)
+    error = _SAFETY * norm(reached - again) + epsilon(real) * norm(reached)
+    error = lax.stop_gradient(error / size)
     miss, energy, error = (jnp.where(done, part, jnp.inf) for part in (miss, first.energy, error))
     return Verification(miss, energy, error, 10 * plan.tol if tol is None else tol, outcome)

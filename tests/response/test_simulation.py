@@ -123,6 +123,18 @@ def test_a_failure_is_never_silent(A, signal, cause):
     assert np.isnan(trajectory.x([0, 1])).all()
 
 
+def test_the_inputs_of_different_plans_share_compiled_code(caplog):
+    def land(target):
+        plan = jc.steer(jc.LinearSystem(A, B), X0, target, 2)
+        return jc.simulate(plan.system, X0, 2, plan.u).x(2)
+
+    land([1.0, 1.0])
+    with jax.log_compiles():
+        reached = land([3.0, -2.0])
+    assert "Compiling" not in caplog.text
+    np.testing.assert_allclose(reached, [3, -2], rtol=1e-13)
+
+
 def test_second_order_complex_single_precision_with_listed_jumps():
     K, single = 4 + 1j, np.complex64
     system = jc.SecondOrderSystem(single(2 * K), single(2), M=single(2))
@@ -181,7 +193,7 @@ def test_members_of_a_batch_fail_alone():
     batch, found = jax.jit(jax.vmap(final))(matrices, horizons)
     assert batch.ok.tolist() == [True, True, False, False, False, False]
     assert "2 of 6 ok" in repr(batch)
-    assert batch.u([0]).shape == (6, 1, 1)
+    assert batch.u([0.5]).shape == (6, 1, 1)
     assert np.isnan(found[2:]).all()
     for k in range(2):
         expected = scipy.linalg.expm(matrices[k] * horizons[k]) @ X0

@@ -105,7 +105,8 @@ def test_huge_inputs_that_cancel_are_resolved_or_called_inconclusive():
         1e-4, abs=1e-6
     )
     # The state passes 1e7 on the way, so no integration in double precision can see 1e-10.
-    beyond = jc.verify(plan, tol=1e-10)
+    assert 1e-10 < check.error < 1e-6
+    beyond = jc.verify(plan, tol=check.miss + check.error / 2)
     assert not beyond.ok
     assert not beyond.conclusive
     assert "inconclusive" in repr(beyond)
