@@ -6,6 +6,9 @@ from pathlib import Path
 import jax
 import pytest
 
+# Imported before collection, so that the docstring examples do not load a second copy.
+import jaxctrl  # noqa: F401
+
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 

@@ -64,7 +64,8 @@ def integrate(plan, until=None):
         for u in inputs:
             x = A @ x + B @ u
         return x, (abs(inputs) ** 2).sum(axis=0)
-    panels = 2 ** max(int(np.ceil(np.log2(rate_of(A) * T / 2 + 1e-9))), 2)
+    # An odd number, so that the panels ignore the steps of the plan.
+    panels = 2 * int(rate_of(A) * T / 4) + 7
     h = np.longdouble(T) / panels
     nodes, weights = gauss_rule(16)
     times = ((np.arange(panels)[:, None] + nodes) * h).astype(float)
@@ -91,6 +92,32 @@ def distance(plan, state):
 
 def true_miss(plan):
     return distance(plan, integrate(plan)[0])
+
+
+def stiff_miss(plan):
+    """`true_miss` from rest, on panels that double in length away from the end of the horizon."""
+    A, B = companion(plan.system)
+    T, per_level = float(plan.T), 16
+    levels = int(np.log2(rate_of(A) * T / per_level)) + 2
+    h = np.longdouble(T) / (per_level * 2**levels)
+    nodes, weights = gauss_rule(16)
+    # exp(Aτ) - I at each node and at the end of a panel.
+    steps = A * (h * np.append(nodes, 1))[:, None, None]
+    growth = term = steps
+    for k in range(2, 30):
+        term = term @ steps / k
+        growth = growth + term
+    x, elapsed, carried = 0, 0, np.eye(len(A), dtype=A.dtype)
+    for level in range(levels + 1):
+        times = T - elapsed - h * (np.arange(per_level)[:, None] + nodes)
+        inputs = extended(sample(plan.u, times.ravel().astype(float))).reshape(*times.shape, -1)
+        for u in inputs:
+            x = x + carried @ np.einsum("j,jim,jm->i", h * weights, B + growth[:-1] @ B, u)
+            carried = carried + carried @ growth[-1]
+        elapsed += per_level * h
+        if level:
+            h, growth = 2 * h, growth @ growth + 2 * growth
+    return distance(plan, x)
 
 
 def exact_response(A, B, T, *, discrete=False):
@@ -122,6 +149,15 @@ def exact_energy(A, B, x0, x1, T, *, output=None, discrete=False):
     x0, x1 = (mpmath.matrix(np.asarray(x).tolist()) for x in (x0, x1))
     gap = x1 - C * E * x0
     return (gap.H * mpmath.lu_solve(C * W * C.H, gap))[0].real
+
+
+def exact_motion(A, B, x0, x1, T, t):
+    """The energy, u(t) and x(t) of a full-state plan, as one list of mpmath numbers."""
+    (E, W), (E_t, W_t) = exact_response(A, B, T), exact_response(A, B, t)
+    x0, x1, B = (mpmath.matrix(np.asarray(x).tolist()) for x in (x0, x1, B))
+    costate = mpmath.lu_solve(W, x1 - E * x0)
+    at_t = exact_response(A, B.tolist(), T - t)[0].H * costate
+    return [(costate.H * W * costate)[0].real, *(B.H * at_t), *(E_t * x0 + W_t * at_t)]
 
 
 def rod(n):

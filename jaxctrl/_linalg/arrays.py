@@ -10,13 +10,15 @@ import sys
 import warnings
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+# A warning should point past these, at the user's own line.
+_LIBRARIES = os.path.dirname(os.path.dirname(__file__)), os.path.dirname(eqx.__file__)
 
 
 class Numbers(NamedTuple):
@@ -42,7 +44,9 @@ def read(value: Any, name: str, *, finite: bool = True) -> Numbers:
     try:
         values = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of numbers with rows of equal length.") from error
+        raise ValueError(
+            f"{name} must be an array of numbers with rows of equal length."
+        ) from error
     if not (jnp.issubdtype(values.dtype, jnp.number) or values.dtype == bool):
         raise ValueError(f"{name} must hold numbers, but got {_describe(value)}.")
     if finite and isinstance(values, np.ndarray) and not np.isfinite(values).all():
@@ -110,7 +114,7 @@ def _double_is_on() -> bool:
 @functools.cache
 def _warn_of_rounding() -> None:
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
     warnings.warn(
         "jaxctrl is rounding double-precision data to single precision because JAX's 64-bit mode "

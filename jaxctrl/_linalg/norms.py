@@ -1,17 +1,31 @@
 """Norms that neither overflow nor lose their derivative at zero."""
 
+import functools
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 
 def norm(array: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
     """The root of the sum of squares, with a zero derivative at zero."""
-    scale = lax.stop_gradient(jnp.max(abs(array), axis, keepdims=True, initial=0))
-    zero = scale == 0
-    squares = squared_norm(array / jnp.where(zero, 1, scale), axis)
-    scale, zero = scale.reshape(squares.shape), zero.reshape(squares.shape)
-    return scale * jnp.sqrt(jnp.where(zero, 1, squares))
+    return _norm(array, tuple(range(array.ndim)) if axis is None else (axis % array.ndim,))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _norm(array: Array, axes: tuple[int, ...]) -> Array:
+    size = abs(array)
+    return lax.reduce(size, np.zeros((), size.dtype), jnp.hypot, axes)
+
+
+@_norm.defjvp
+def _norm_rule(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    length = _norm(primals[0], axes)
+    direction = primals[0] / jnp.expand_dims(jnp.where(length > 0, length, 1), axes)
+    return length, jnp.sum((direction.conj() * tangents[0]).real, axes)
 
 
 def squared_norm(array: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:

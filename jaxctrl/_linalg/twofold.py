@@ -43,14 +43,21 @@ class Twofold(NamedTuple):
 
     def __matmul__(self, other: "Twofold | Array") -> "Twofold":
         other = other if isinstance(other, Twofold) else Twofold.of(other)
-        if other.high.ndim == 1:
-            return _product(self, other)
-        # A head keeps only the entries near the largest of its column. Equilibrating the rows
-        # lets states of very different sizes all gain digits.
-        rows = power_of_two(_largest(other.high, 1))
-        used = _largest(other.high, 1) > 0
-        left = self.map(lambda part: part * jnp.where(used, rows, 0).T)
-        return _product(left, other.map(lambda part: part / rows))
+        bits = extra_bits(jnp.result_type(self.high, other.high), len(other.high))
+        left, right = _head(self.high, 1, bits), _head(other.high, 0, bits)
+        left_tail, right_tail = (self.high - left) + self.low, (other.high - right) + other.low
+        return _sum(left @ right, left @ right_tail + left_tail @ other.high)
+
+
+def graded_product(left: Twofold, right: Twofold) -> Twofold:
+    """`left @ right` where the rows of `right` may differ greatly in size.
+
+    A head keeps only the entries near the largest of its column, so the rows are evened first.
+    """
+    largest = _largest(right.high, 1)
+    rows = power_of_two(largest)
+    left = left.map(lambda part: part * jnp.where(largest > 0, rows, 0).T)
+    return left @ right.map(lambda part: part * (1 / rows))
 
 
 def hstack(blocks: Sequence[Any]) -> Any:
@@ -63,7 +70,7 @@ def solve(matrix: Inexact[Array, "n n"], right: Inexact[Array, "n k"]) -> Twofol
     factors = lu_factor(matrix)
 
     def refine(_: int, solution: Twofold) -> Twofold:
-        product = Twofold.of(matrix) @ solution
+        product = graded_product(Twofold.of(matrix), solution)
         correction = lu_solve(factors, (right - product.high) - product.low)
         return _sum(solution.high, solution.low + correction)
 
@@ -83,20 +90,13 @@ def power_of_two(size: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(power > 0, power, 1)
 
 
-def _product(left: Twofold, right: Twofold) -> Twofold:
-    bits = extra_bits(jnp.result_type(left.high, right.high), len(right.high))
-    left_head, right_head = _head(left.high, 1, bits), _head(right.high, 0, bits)
-    left_tail = (left.high - left_head) + left.low
-    right_tail = (right.high - right_head) + right.low
-    return _sum(left_head @ right_head, left_head @ right_tail + left_tail @ right.high)
-
-
 def _head(array: Array, axis: int, bits: int) -> Array:
     """Round to whole multiples of a unit that is common along `axis`, of at most `bits` bits."""
-    unit = power_of_two(_largest(array, axis) * 2.0 ** (1 - bits))
+    # Adding this pushes every lower bit off the end.
+    shift = power_of_two(_largest(array, axis)) * (3 * 2.0 ** (np.finfo(array.dtype).nmant - bits))
 
     def rounded(part: Array) -> Array:
-        return jnp.round(part / unit) * unit
+        return (part + shift) - shift
 
     if jnp.iscomplexobj(array):
         return lax.complex(rounded(array.real), rounded(array.imag))

@@ -1,21 +1,25 @@
 """The factor of the Gramian, by repeated doubling (Stillfjord and Tronarp, arXiv:2310.13462).
 
 Over an interval the state moves from x to Ex + Lc, where c holds the useful part of the input
-in an orthonormal basis. So LL* is the Gramian. Two intervals in a row respond to their two
-vectors c through [E L_earlier, L]. Its QR factorisation gives a matrix Q with orthonormal
-columns that packs both vectors into one, and L' = [E L_earlier, L] Q.
+in an orthonormal basis. Two intervals in a row respond to their two vectors c through the wide
+matrix [E L_earlier, L]. Its QR factorisation gives a Q with orthonormal columns that packs both
+vectors into one:
 
-E and L are carried in twofold precision, so L is the response to the very inputs that the stored
-matrices Q describe, whatever their rounding. That is what lets a miss be measured.
+    [E L_earlier, L] = L'Q* + R,    RQ = 0.
 
-A QR factorisation has no derivative where it loses rank. But Q is only a choice of basis: with
-Q frozen, the Gramian of a nearby system is exactly LL* + S, where S gathers what the frozen
-basis leaves out. `vary` computes that with products alone.
+Q is only a choice of basis. Whatever it is, the Gramian is exactly LL* + S, where S gathers the
+rests R. This is used twice.
+
+- E and L are carried in twofold precision, so they describe the very inputs that the rounded Q
+  stand for, and a miss can be measured. R is then the rounding of the QR factorisation.
+- A QR factorisation has no derivative where it loses rank. `vary` freezes Q instead, and lets
+  L and R follow the system through products alone.
 """
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
@@ -30,32 +34,38 @@ from jaxctrl._systems.base import System
 
 
 class Interval(NamedTuple):
-    """The propagator and the Gramian's factor over an interval, ordinary or twofold."""
+    """The response over an interval. E and L may be twofold. S is None where it is not kept."""
 
     E: Any
     L: Any
+    S: Any = None
 
 
-class Variation(NamedTuple):
-    """Zeros that carry the derivatives of E and L, and the remainder S of the Gramian."""
+class Packing(NamedTuple):
+    """The Q and R of a wide matrix."""
 
-    E: Inexact[Array, "N N"]
-    L: Inexact[Array, "N N"]
-    S: Inexact[Array, "N N"]
+    Q: Inexact[Array, "wide N"]
+    R: Inexact[Array, "N wide"]
+
+
+class Levels(NamedTuple):
+    """What it takes to go back down: the step's packing, and each level's stacked."""
+
+    step: Packing
+    later: Interval
+    packings: Packing
 
 
 class Ladder(eqx.Module):
     """The whole horizon of a system, and the levels that built it. It has no derivative."""
 
     schedule: Schedule
-    # The first step's G is L Q₀*.
-    Q0: Inexact[Array, "qm N"]
-    # The later interval and the Q of each level, or None when they were not kept.
-    levels: tuple[Interval, Inexact[Array, "depth 2N N"]] | None
     whole: Interval
-    # The same in ordinary precision. Its distance from `whole` shows how rounding has grown.
+    # E - I and L in ordinary precision. Their distance from `whole` shows how much one rounding
+    # of the model matters. Leaving out I keeps the digits of slow modes beside fast ones.
     rough: Interval
-    # Whether nothing overflowed. Otherwise the ladder is empty, and all zeros at the top.
+    levels: Levels | None
+    # Whether nothing overflowed. Otherwise the ladder has no levels and is zero at the top.
     finite: Bool[Array, ""]
 
 
@@ -64,55 +74,57 @@ def climb(system: System, T: Float[Array, ""], *, endless: bool, keep_levels: bo
     system, T = lax.stop_gradient((system, T))
     schedule = make_schedule(system, T, endless=endless)
     E, G = exact_step_matrices(system, schedule, T)
-    G = G.map(_at_least_square)
-    Q0 = _basis(G)
-    step = Interval(E, G @ Q0)
-    first = step, _rounded(step)
+    L, packing = _pack(G.map(_at_least_square))
+    rough = Interval((E.high - jnp.eye(len(E.high), dtype=E.high.dtype)) + E.low, L.high)
+    first = Interval(E, L, packing.R @ adjoint(packing.R)), rough
 
-    def level(later: tuple[Interval, Interval], doubles: Array) -> tuple[Any, Any]:
-        earlier = earlier_interval(system, doubles, later, first)
-        (E, wide), (rough_E, rough_wide) = map(_join, earlier, later)
-        Q = _basis(wide)
-        joined = Interval(E, wide @ Q), Interval(rough_E, rough_wide @ Q)
-        return joined, (_rounded(later[0]), Q) if keep_levels else None
+    def level(state: tuple[Interval, Interval], doubles: Array) -> tuple[Any, Any]:
+        later, rough = state
+        earlier, rough_earlier = earlier_interval(system, doubles, state, first)
+        L, packing = _pack(twofold.hstack([twofold.graded_product(later.E, earlier.L), later.L]))
+        joined = Interval(later.E @ earlier.E, L, _gather(later.E.high, earlier, later, packing.R))
+        wide = jnp.hstack([rough.E @ rough_earlier.L + rough_earlier.L, rough.L])
+        rough = Interval(rough.E @ rough_earlier.E + rough_earlier.E + rough.E, wide @ packing.Q)
+        kept = Interval(later.E.high, later.L.high), packing
+        return (joined, rough), kept if keep_levels else None
 
-    (whole, rough), levels = repeat(level, first, schedule.doubles, schedule.count)
-    finite = jnp.isfinite(jnp.stack([*_rounded(whole), *rough])).all()
+    top, kept = repeat(level, first, schedule.doubles, schedule.count)
+    finite = jnp.isfinite(jnp.stack(jax.tree.leaves(top))).all()
     schedule = eqx.tree_at(lambda s: s.count, schedule, zeros_unless(finite, schedule.count))
-    Q0, whole, rough = zeros_unless(finite, (Q0, whole, rough))
-    return Ladder(schedule, Q0, levels, whole, rough, finite)
+    (whole, rough), packing = zeros_unless(finite, (top, packing))
+    return Ladder(schedule, whole, rough, Levels(packing, *kept) if kept else None, finite)
 
 
-def vary(
-    system: System, T: Float[Array, ""], ladder: Ladder
-) -> tuple[Interval, Inexact[Array, "N N"], Variation, Inexact[Array, "N qm"]]:
-    """Make a ladder differentiable in the system and T.
+def vary(system: System, T: Float[Array, ""], ladder: Ladder) -> tuple[Interval, Levels]:
+    """The whole horizon and the levels of a ladder, with their derivatives in the system and T.
 
-    Returns the whole horizon, its remainder S, the variation of each level's later interval, and
-    the part of the first step's G that Q₀ leaves out.
+    The values are the ladder's own. Only zeros that carry derivatives are computed here.
     """
     assert ladder.levels is not None
+    levels, count = ladder.levels, ladder.schedule.count
     E, G = step_matrices(system, ladder.schedule, T)
-    L, left_out = _project(variation(_at_least_square(G)), ladder.Q0)
-    first = Interval(*(part[0] for part in ladder.levels[0]))
-    first = (
-        zeros_unless(ladder.schedule.count > 0, first),
-        Variation(variation(E), L, left_out @ adjoint(left_out)),
-    )
+    L, R = _project(variation(_at_least_square(G)), levels.step.Q)
+    first = first_interval(levels, count), Interval(variation(E), L, R @ adjoint(R))
 
-    def level(varied: Variation, row: tuple[Array, tuple[Interval, Array]]) -> tuple[Any, Any]:
-        doubles, (later, Q) = row
-        earlier, earlier_varied = earlier_interval(system, doubles, (later, varied), first)
-        E = later.E + varied.E
-        wide = jnp.hstack([E @ earlier_varied.L + varied.E @ earlier.L, varied.L])
-        L, left_out = _project(wide, Q)
-        S = E @ earlier_varied.S @ adjoint(E) + varied.S + left_out @ adjoint(left_out)
-        return Variation(E @ earlier_varied.E + varied.E @ earlier.E, L, S), varied
+    def level(change: Interval, row: tuple[Array, Interval, Packing]) -> tuple[Any, Any]:
+        doubles, later, packing = row
+        earlier, earlier_change = earlier_interval(system, doubles, (later, change), first)
+        E = later.E + change.E
+        wide = jnp.hstack([E @ earlier_change.L + change.E @ earlier.L, change.L])
+        L, R = _project(wide, packing.Q)
+        S = _gather(E, earlier_change, change, R)
+        kept = Interval(E, later.L + change.L, change.S), Packing(packing.Q, packing.R + R)
+        return Interval(E @ earlier_change.E + change.E @ earlier.E, L, S), kept
 
-    rows = ladder.schedule.doubles, ladder.levels
-    top, varied = repeat(level, first[1], rows, ladder.schedule.count, differentiable=True)
-    whole = Interval(ladder.whole.E.high + top.E, ladder.whole.L.high + top.L)
-    return whole, top.S, varied, left_out
+    rows = ladder.schedule.doubles, levels.later, levels.packings
+    top, kept = repeat(level, first[1], rows, count, differentiable=True)
+    whole = Interval(ladder.whole.E.high + top.E, ladder.whole.L.high + top.L, top.S)
+    return whole, Levels(Packing(levels.step.Q, levels.step.R + R), *kept)
+
+
+def first_interval(levels: Levels, count: Array) -> Interval:
+    """One step, which is the later interval of the lowest level. Zero if there are no levels."""
+    return zeros_unless(count > 0, jax.tree.map(lambda rows: rows[0], levels.later))
 
 
 def earlier_interval(system: System, doubles: Bool[Array, ""], later: Any, step: Any) -> Any:
@@ -120,21 +132,22 @@ def earlier_interval(system: System, doubles: Bool[Array, ""], later: Any, step:
     return select(doubles, later, step) if system.discrete else later
 
 
-def _join(earlier: Interval, later: Interval) -> tuple[Any, Any]:
-    return later.E @ earlier.E, twofold.hstack([later.E @ earlier.L, later.L])
+def _gather(E: Array, earlier: Interval, later: Interval, R: Array) -> Array:
+    return E @ earlier.S @ adjoint(E) + later.S + R @ adjoint(R)
 
 
-def _basis(wide: Twofold) -> Array:
-    return jnp.linalg.qr(adjoint(wide.high))[0]
+def _pack(wide: Twofold) -> tuple[Twofold, Packing]:
+    Q = jnp.linalg.qr(adjoint(wide.high))[0]
+    L = wide @ Q
+    kept = L @ adjoint(Q)
+    # Q is orthonormal only to rounding, which is the size of R, so project once more.
+    _, R = _project((wide.high - kept.high) + (wide.low - kept.low), Q)
+    return L, Packing(Q, R)
 
 
 def _project(wide: Array, Q: Array) -> tuple[Array, Array]:
     packed = wide @ Q
     return packed, wide - packed @ adjoint(Q)
-
-
-def _rounded(interval: Interval) -> Interval:
-    return Interval(interval.E.high, interval.L.high)
 
 
 def _at_least_square(G: Array) -> Array:

@@ -119,9 +119,9 @@ def _smooth_factor(system: System, T: Float[Array, ""], ladder: Ladder) -> Array
 
 
 def _smooth_parts(system: System, T: Float[Array, ""], ladder: Ladder) -> tuple[Array, Array]:
-    whole, S, _, _ = vary(system, T, ladder)
+    whole, _ = vary(system, T, ladder)
     rows = functools.partial(_positions, system, ladder)
-    return rows(whole.L), rows(adjoint(rows(S)))
+    return rows(whole.L), rows(adjoint(rows(whole.S)))
 
 
 def _positions(system: System, ladder: Ladder, matrix: Array) -> Array:

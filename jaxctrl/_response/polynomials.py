@@ -12,8 +12,8 @@ from jaxctrl._linalg.arrays import is_double
 
 
 def polynomial_count(dtype: np.dtype) -> int:
-    """With ‖A‖h ≤ 1, the coefficients of exp(Aτ) fall like 1/(4ʲ j!): below rounding by here."""
-    return 14 if is_double(dtype) else 8
+    """With ‖A‖h ≤ 1, the coefficients of exp(Aτ) fall like 1/(4ʲ j!): past twofold rounding by here."""
+    return 16 if is_double(dtype) else 9
 
 
 def series_length(dtype: np.dtype) -> int:

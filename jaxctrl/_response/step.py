@@ -11,11 +11,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxctrl._linalg import twofold
-from jaxctrl._linalg.arrays import real_dtype
+from jaxctrl._linalg.tracing import zeros_unless
 from jaxctrl._linalg.twofold import Twofold
 from jaxctrl._response import polynomials
 from jaxctrl._response.schedule import Schedule
@@ -25,7 +26,7 @@ from jaxctrl._systems.base import System
 def balanced_dynamics(
     system: System, schedule: Schedule
 ) -> tuple[Inexact[Array, "N N"], Inexact[Array, "N m"]]:
-    form = system.first_order()
+    form = zeros_unless(schedule.valid, system).first_order()
     return schedule.balanced(form.A), schedule.balanced_columns(form.B)
 
 
@@ -37,8 +38,9 @@ def step_matrices(
     if system.discrete:
         return A, B
     h = schedule.step(T)
-    E = system._propagator(jnp.where(schedule.valid, h, 0))
-    return schedule.balanced(E), _input_response(_powers(A * h, B), h)
+    # Masking both before and after keeps the NaN of an invalid system out of every derivative.
+    E = zeros_unless(schedule.valid, system)._propagator(jnp.where(schedule.valid, h, 0))
+    return schedule.balanced(E), _wide(jnp.tensordot(_weights(h, A.dtype), _powers(A * h, B), 1))
 
 
 def exact_step_matrices(
@@ -54,11 +56,13 @@ def exact_step_matrices(
         lambda part: part.reshape(N, N)
     )
     powers = _powers(Ah, twofold.hstack([Twofold.of(jnp.eye(N, dtype=dtype)), B]))
-    factorials = [Fraction(1, math.factorial(k)) for k in range(len(powers.high))]
-    weights = Twofold.of_fractions(factorials, dtype).map(lambda part: part[None])
-    E = weights @ powers.map(lambda part: part[:, :, :N].reshape(-1, N * N))
-    G = _input_response(powers.map(lambda part: part[:, :, N:]), h)
-    return E.map(lambda part: part.reshape(N, N)), G
+    # One product sums both series. The rounding of G's weights acts like rounding in the input.
+    terms = len(powers.high)
+    for_E = Twofold.of_fractions([Fraction(1, math.factorial(k)) for k in range(terms)], dtype)
+    weights = jax.tree.map(lambda *rows: jnp.vstack(rows), for_E, Twofold.of(_weights(h, dtype)))
+    sums = weights @ powers.map(lambda part: part.reshape(terms, -1))
+    sums = sums.map(lambda part: part.reshape(len(part), N, -1))
+    return sums.map(lambda part: part[0, :, :N]), sums.map(lambda part: _wide(part[1:, :, N:]))
 
 
 def input_within_step(
@@ -96,12 +100,10 @@ def _powers(Ah: Any, columns: Any) -> Any:
     return lax.scan(lambda power, _: (Ah @ power, power), columns, length=length)[1]
 
 
-def _input_response(powers: Any, h: Float[Array, ""]) -> Any:
-    """G from the powers (Ah)ᵏB, in ordinary or twofold precision."""
-    first = jax.tree.leaves(powers)[0]
-    terms, N, m = first.shape
-    # Rounding in these weights acts like rounding in the input, so they need no extra digits.
-    weights = (polynomials.moments(real_dtype(first.dtype)).T * jnp.sqrt(h)).astype(first.dtype)
-    left = Twofold.of(weights) if isinstance(powers, Twofold) else weights
-    blocks = left @ jax.tree.map(lambda part: part.reshape(terms, N * m), powers)
-    return jax.tree.map(lambda part: part.reshape(-1, N, m).swapaxes(0, 1).reshape(N, -1), blocks)
+def _weights(h: Float[Array, ""], dtype: np.dtype) -> Inexact[Array, "q terms"]:
+    """What turns the powers (Ah)ᵏB into the response to each polynomial."""
+    return (polynomials.moments(h.dtype).T * jnp.sqrt(h)).astype(dtype)
+
+
+def _wide(blocks: Inexact[Array, "q N m"]) -> Inexact[Array, "N qm"]:
+    return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)

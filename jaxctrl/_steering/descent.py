@@ -1,8 +1,10 @@
 """The input and the state of a linear plan at any time, by descending the ladder.
 
-At each level Q unpacks an interval's vector c into those of its two parts, and the part that
-holds the time is kept. Only orthogonal maps touch c, so the input keeps its digits. The textbook
-formula B*Φ(T - t)*λ would lose half of them to the size of λ.
+At each level an interval's vector c is unpacked into those of its two parts, Qc + R*λ, and the
+part that holds the time is kept. Q is orthonormal, so the input keeps its digits, where the
+textbook formula B*Φ(T - t)*λ would lose half of them to the size of the costate λ. The small
+term R*λ undoes the rounding in Q. Without it the input would still land, but with jumps between
+steps that mislead a quadrature.
 """
 
 from typing import Any, NamedTuple
@@ -13,8 +15,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxctrl._linalg.norms import adjoint
-from jaxctrl._linalg.tracing import repeat, select, with_derivatives_of, zeros_unless
-from jaxctrl._response.doubling import Interval, Ladder, Variation, earlier_interval, vary
+from jaxctrl._linalg.tracing import repeat, select, with_derivatives_of
+from jaxctrl._response.doubling import (
+    Interval,
+    Ladder,
+    Packing,
+    earlier_interval,
+    first_interval,
+    vary,
+)
 from jaxctrl._response.polynomials import polynomial_count
 from jaxctrl._response.step import balanced_dynamics, input_within_step, state_within_step
 from jaxctrl._steering.least_norm import Goal, Solution, vary_solution
@@ -41,8 +50,8 @@ class LinearPath(Path):
 
 
 def smooth_energy(path: LinearPath) -> Float[Array, ""]:
-    whole, S, _, _ = vary(path.system, path.T, path.ladder)
-    return vary_solution(path.solution, whole, S, path.goal())[0]
+    whole, _ = vary(path.system, path.T, path.ladder)
+    return vary_solution(path.solution, whole, path.goal())[0]
 
 
 class _Place(NamedTuple):
@@ -50,9 +59,9 @@ class _Place(NamedTuple):
 
     offset: Float[Array, ""]
     c: Inexact[Array, " N"]
-    # The state at its start and the costate at its end. None when they are not needed.
+    # The costate at its end, and the state at its start if that is wanted.
+    costate: Inexact[Array, " N"]
     x: Any
-    costate: Any
     # Whether it is one step already, which happens early only in discrete time.
     arrived: Bool[Array, ""]
 
@@ -61,64 +70,42 @@ def _descend(
     path: LinearPath, t: Float[Array, ""], *, with_state: bool, smooth: bool
 ) -> tuple[Float[Array, ""], Inexact[Array, "q m"], Any]:
     """The part of its step that has passed at t, that step's input, and its first state."""
-    system, ladder, schedule, goal = path.system, path.ladder, path.ladder.schedule, path.goal()
-    h = schedule.step(path.T)
-    c, costate, varied, left_out = path.solution.c, None, None, None
+    system, schedule, goal = path.system, path.ladder.schedule, path.goal()
     if smooth:
-        whole, S, varied, left_out = vary(system, path.T, ladder)
-        _, c, costate = vary_solution(path.solution, whole, S, goal)
-    assert ladder.levels is not None
-    intervals, Qs = ladder.levels
-    first = jax.tree.map(lambda rows: rows[0], (intervals, varied))
-    first = zeros_unless(schedule.count > 0, first)
+        whole, levels = vary(system, path.T, path.ladder)
+        _, c, costate = vary_solution(path.solution, whole, goal)
+    else:
+        levels, c, costate = path.ladder.levels, path.solution.c, path.solution.costate(goal)
+    assert levels is not None
+    h, first = schedule.step(path.T), first_interval(levels, schedule.count)
 
-    def level(place: _Place, row: Any) -> tuple[_Place, None]:
-        span, doubles, Q, later = row
+    def level(place: _Place, row: tuple[Array, Array, Interval, Packing]) -> tuple[_Place, None]:
+        span, doubles, later, packing = row
+        early_c, late_c = jnp.split(_unpack(packing, place), 2)
+        early = _Place(place.offset, early_c, adjoint(later.E) @ place.costate, place.x, ~doubles)
         earlier = earlier_interval(system, doubles, later, first)
-        early, late = _split(place, Q, earlier, later)
+        middle = _end_state(earlier, early) if with_state else None
         # The offset is below twice this length, so the subtraction is exact.
         length = h * jnp.where(doubles, span, 1)
-        early = early._replace(arrived=~doubles)
-        late = late._replace(offset=place.offset - length)
+        late = place._replace(offset=place.offset - length, c=late_c, x=middle)
         return select(place.arrived, place, select(place.offset < length, early, late)), None
 
-    top = _Place(t, c, goal.x0 if with_state else None, costate, jnp.array(False))
-    rows = schedule.spans, schedule.doubles, Qs, (intervals, varied)
+    top = _Place(t, c, costate, goal.x0 if with_state else None, jnp.array(False))
+    rows = schedule.spans, schedule.doubles, levels.later, levels.packings
     place, _ = repeat(level, top, rows, schedule.count, reverse=True, differentiable=smooth)
-    packed = ladder.Q0 @ place.c
-    if left_out is None:
-        return place.offset / h, _without_idle_inputs(path, _by_input(path, packed)), place.x
-    return place.offset / h, _by_input(path, packed + adjoint(left_out) @ place.costate), place.x
+    coefficients = _by_input(path, _unpack(levels.step, place))
+    if not smooth:
+        coefficients = _without_idle_inputs(path, coefficients)
+    return place.offset / h, coefficients, place.x
 
 
-def _split(
-    place: _Place,
-    Q: Inexact[Array, "2N N"],
-    earlier_parts: tuple[Interval, Variation | None],
-    later_parts: tuple[Interval, Variation | None],
-) -> tuple[_Place, _Place]:
-    """The motion over the earlier and the later part of an interval."""
-    (earlier, earlier_varied), (later, later_varied) = earlier_parts, later_parts
-    both, costate = Q @ place.c, None
-    if earlier_varied is not None and later_varied is not None:
-        # The parts' vectors are [E L_earlier, L]*λ. Add what the frozen Q leaves out of them.
-        shift = adjoint(later_varied.E) @ place.costate
-        costate = adjoint(later.E) @ place.costate + shift
-        change = jnp.concatenate(
-            [
-                adjoint(earlier_varied.L) @ costate + adjoint(earlier.L) @ shift,
-                adjoint(later_varied.L) @ place.costate,
-            ]
-        )
-        both += change - Q @ (adjoint(Q) @ change)
-    early, late = jnp.split(both, 2)
-    middle = None
-    if place.x is not None:
-        middle = earlier.E @ place.x + earlier.L @ early
-        if earlier_varied is not None:
-            E, L, S = earlier_varied
-            middle += E @ place.x + L @ early + S @ costate
-    return place._replace(c=early, costate=costate), place._replace(c=late, x=middle)
+def _unpack(packing: Packing, place: _Place) -> Array:
+    return packing.Q @ place.c + adjoint(packing.R) @ place.costate
+
+
+def _end_state(interval: Interval, place: _Place) -> Array:
+    x = interval.E @ place.x + interval.L @ place.c
+    return x if interval.S is None else x + interval.S @ place.costate
 
 
 def _input(path: LinearPath, t: Float[Array, ""], smooth: bool = True) -> Array:
@@ -149,11 +136,12 @@ def _input_energy(path: LinearPath) -> Float[Array, " m"]:
         return select(doubles, (late + early, steps), (late, steps + early)), None
 
     outer = jnp.outer(c, c.conj())
-    rows = ladder.schedule.doubles, ladder.levels[1]
+    rows = ladder.schedule.doubles, ladder.levels.packings.Q
     sums, _ = repeat(
         level, (outer, jnp.zeros_like(outer)), rows, ladder.schedule.count, reverse=True
     )
-    energies = ((ladder.Q0 @ (sums[0] + sums[1])) * ladder.Q0.conj()).real.sum(axis=1)
+    Q = ladder.levels.step.Q
+    energies = ((Q @ (sums[0] + sums[1])) * Q.conj()).real.sum(axis=1)
     return _without_idle_inputs(path, jnp.maximum(_by_input(path, energies).sum(axis=0), 0))
 
 

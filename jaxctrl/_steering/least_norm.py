@@ -6,6 +6,9 @@ singular values of noise lie near eps. That can fail on a target whose tiniest e
 themselves rounding noise, so the equations are also solved as they stand.
 """
 
+import functools
+import math
+import operator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,7 +24,7 @@ from jaxctrl._linalg.norms import adjoint, norm, squared_norm
 from jaxctrl._linalg.tracing import variation, zeros_unless
 from jaxctrl._linalg.twofold import Twofold
 from jaxctrl._response.doubling import Interval, Ladder
-from jaxctrl._steering.status import Status
+from jaxctrl._steering.status import Status, first_failure
 from jaxctrl._systems.states import Task
 
 # In units of eps: scaled singular values below the first may be rounding in the model, and a
@@ -79,81 +82,119 @@ class Outcome(NamedTuple):
     rounding: Float[Array, ""]
 
 
+class _Equations(NamedTuple):
+    """What depends on the system and C but not on the states. All that costs n³ is here."""
+
+    # C[E, L], the same from ordinary arithmetic minus it, and CSC*.
+    response: Twofold
+    error: Inexact[Array, "p 2N"]
+    remainder: Inexact[Array, "p p"]
+    # For both ways: Z and V of `Solution`, whether a direction may be noise, and how far a unit
+    # step along it moves the final state.
+    Z: Inexact[Array, "2 k p"]
+    V: Inexact[Array, "2 N k"]
+    doubtful: Bool[Array, "2 k"]
+    effects: Float[Array, "2 k"]
+    singular_values: Float[Array, " k"]
+
+
 def solve(ladder: Ladder, goal: Goal, tol: Float[Array, ""]) -> tuple[Solution, Outcome]:
-    """All that costs n³ here depends on the system and C alone, and not on the states."""
     goal, tol = lax.stop_gradient((goal, tol))
-    C, x0, x1, scale, _ = goal
-    N, eps = len(x0), epsilon(x0.dtype)
-    response = Twofold.of(C) @ twofold.hstack(ladder.whole)
-    free, forced = jnp.split(response.high, 2, axis=1)
-
-    # Twofold arithmetic errs like ordinary arithmetic, by a factor 2^-bits. Four bits are margin.
-    doubt = 2.0 ** min(4 - twofold.extra_bits(x0.dtype, 2 * N), 0)
-    noise = norm(C @ ladder.rough.L - forced, axis=1)
-    size = abs(C) @ norm(ladder.whole.L.high, axis=1) + noise / eps
-    sizes = jnp.stack([size, jnp.full_like(size, size.max())])
-    weights = jnp.where(sizes > np.finfo(x0.dtype).tiny / eps**2, 1 / sizes, 0)
-    U, sigma, Vh = jnp.linalg.svd(jnp.nan_to_num(weights[:, :, None] * forced), full_matrices=False)
-    visible = sigma > eps * jnp.maximum(4 * sigma[:, :1], doubt)
-    gains = jnp.where(visible, 1 / sigma, 0)
-    Z, V = gains[:, :, None] * adjoint(U) * weights[:, None, :], adjoint(Vh)
-    strength = sigma[1, 0] * size.max()
-    # How far a unit coordinate moves the final state.
-    effects = norm(sizes[:, :, None] * U, axis=1) * sigma
-
-    def attempt(Z: Array, V: Array, sigma: Array, effect: Array, slack: Array) -> tuple[Array, ...]:
-        # A direction that may be noise would cost energy at random: use it only if it is needed.
-        needed = abs(Z @ (x1 - free @ x0)) * effect > slack * scale
-        used = (Z != 0).any(axis=1) & ((sigma > _MODEL_NOISE * eps) | needed)
-
-        def refine(coordinates: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            reached = response @ jnp.concatenate([x0, V @ coordinates])
-            residual = (x1 - reached.high) - reached.low
-            return coordinates + jnp.where(used, Z @ residual, 0), (coordinates, norm(residual))
-
-        coordinates, residual = lax.scan(refine, jnp.zeros(len(Z), Z.dtype), length=4)[1]
-        return used, coordinates[-1], residual[-1] / scale
-
-    slacks = jnp.minimum(tol / 16, jnp.array([eps**0.5, _TARGET_NOISE * eps / 16], tol.dtype))
-    used, coordinates, residuals = jax.vmap(attempt)(Z, V, sigma, effects, slacks)
-
-    # Evaluating the input rounds it, and the twofold response is not exact either.
-    lengths = norm(coordinates, axis=1)
-    rounding = eps * strength * lengths / scale
-    free_error = norm(C @ (ladder.rough.E @ x0) - free @ x0) + eps * norm(abs(free) @ abs(x0))
-    misses = residuals + rounding + doubt * (norm(noise) * lengths + free_error) / scale
-    misses = jnp.where(jnp.isnan(misses), jnp.inf, misses)
+    eps = epsilon(tol.dtype)
+    equations = _decompose(ladder, goal.C)
+    slacks = jnp.minimum(tol, np.array([math.sqrt(eps), _TARGET_NOISE * eps], tol.dtype)) / 16
+    both = _Equations(None, None, None, 0, 0, 0, 0, None)  # pyright: ignore[reportArgumentType]
+    attempts = jax.vmap(_attempt, (both, None, 0))(equations, goal, slacks)
+    used, coordinates, figures = attempts
+    misses, residuals, roundings = figures.T
 
     # The second way counts as landing only if what it ignores is rounding. Otherwise it would
     # pass off the energy to a nearby, far cheaper target as the answer.
-    lands = (misses <= tol) & jnp.array([True, False]).at[1].set(
-        residuals[1] <= _TARGET_NOISE * eps + 4 * rounding[1]
-    )
-    second = ~lands[0] & (lands[1] | ((misses[1] > tol) & (misses[1] < misses[0])))
-    miss, residual, rounding, length = (
-        jnp.where(second, each[1], each[0]) for each in (misses, residuals, rounding, lengths)
-    )
-    schedule = ladder.schedule
+    faithful = residuals[1] <= _TARGET_NOISE * eps + 8 * roundings[1]
+    second = (misses[0] > tol) & (misses[1] < misses[0]) & (faithful | (misses[1] > tol))
+    miss, residual, rounding = jnp.where(second, figures[1], figures[0])
+
     failures = {
-        Status.INVALID_INPUT: ~(schedule.valid & goal.valid & (tol > 0)),
-        Status.HORIZON_TOO_LONG: ~schedule.covers,
-        Status.OVERFLOW: ~(ladder.finite & jnp.isfinite(miss) & jnp.isfinite(length**2)),
+        Status.INVALID_INPUT: ~(ladder.schedule.valid & goal.valid & (tol > 0)),
+        Status.HORIZON_TOO_LONG: ~ladder.schedule.covers,
+        Status.OVERFLOW: ~ladder.finite | jnp.isinf(miss),
     }
-    broken = jnp.stack(list(failures.values())).any()
-    failures[Status.UNREACHABLE] = (miss > tol) & (residual > 0.9 * miss)
+    broken = functools.reduce(operator.or_, failures.values())
+    failures[Status.UNREACHABLE] = (miss > tol) & (residual > miss / 2)
     failures[Status.ILL_CONDITIONED] = miss > tol
-    status = jnp.select(list(failures.values()), [np.int32(each) for each in failures], np.int32(0))
 
     chosen = (jnp.stack([~second, second]) & ~broken)[:, None]
-    solution = Solution(Z, V, used & chosen, jnp.where(chosen, coordinates, 0))
-    full_rank = len(C) <= N and sigma[1, -1] > 0
-    condition = jnp.where(full_rank, (sigma[1, 0] / sigma[1, -1]) ** 2, jnp.inf)
+    solution = Solution(equations.Z, equations.V, used & chosen, jnp.where(chosen, coordinates, 0))
+    costate = solution.costate(goal)
+    energy = squared_norm(solution.c) + jnp.vdot(costate, ladder.whole.S @ costate).real
+    sigma = equations.singular_values
+    full_rank = len(sigma) == len(goal.C) and sigma[-1] > 0
+    condition = jnp.where(full_rank, (sigma[0] / sigma[-1]) ** 2, jnp.inf)
     miss = jnp.where(broken, jnp.inf, miss)
-    return solution, Outcome(squared_norm(solution.c), miss, status, condition, rounding)
+    return solution, Outcome(energy, miss, first_failure(failures), condition, rounding)
+
+
+def _decompose(ladder: Ladder, C: Inexact[Array, "p N"]) -> _Equations:
+    (p, N), eps = C.shape, epsilon(C.dtype)
+    E, L, S = ladder.whole
+    response = twofold.graded_product(Twofold.of(C), twofold.hstack([E, L]))
+    rough = jnp.hstack([ladder.rough.E + jnp.eye(N, dtype=C.dtype), ladder.rough.L])
+    error = C @ rough - response.high
+    forced = response.map(lambda part: part[:, N:])
+
+    size = abs(C) @ norm(L.high, axis=1) + norm(error[:, N:], axis=1) / eps
+    sizes = jnp.stack([size, jnp.full_like(size, size.max())])
+    weights = jnp.where(sizes > np.finfo(C.dtype).tiny / eps**2, 1 / sizes, 0)
+    scaled = jnp.nan_to_num(weights[:, :, None] * forced.high)
+    U, sigma, _ = jnp.linalg.svd(scaled, full_matrices=False)
+    visible = sigma > eps * jnp.maximum(4 * sigma[:, :1], _doubt(C))
+    Z = jnp.where(visible, 1 / sigma, 0)[:, :, None] * adjoint(U) * weights[:, None, :]
+    # Not the SVD's own V: c must agree with the costate to more digits than that has.
+    V = twofold.graded_product(Twofold.of(Z.reshape(-1, p)), forced).high.reshape(2, -1, N)
+    effects = norm(sizes[:, :, None] * U, axis=1) * sigma
+    doubtful = sigma <= _MODEL_NOISE * eps
+    remainder = C @ S @ adjoint(C)
+    return _Equations(
+        response, error, remainder, Z, adjoint(V), doubtful, effects, sigma[1] * size.max()
+    )
+
+
+def _attempt(equations: _Equations, goal: Goal, slack: Float[Array, ""]) -> tuple[Array, ...]:
+    """Solve one way. Returns the directions used, the coordinates, and three relative misses."""
+    response, error, remainder, Z, V, doubtful, effects, singular_values = equations
+    _, x0, x1, scale, _ = goal
+    # A direction that may be noise would cost energy at random: use it only if it is needed.
+    needed = abs(Z @ (x1 - response.high[:, : len(x0)] @ x0)) * effects > slack * scale
+    used = (Z != 0).any(axis=1) & (needed | ~doubtful)
+
+    def refine(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        coordinates = state[0] + jnp.where(used, Z @ state[1], 0)
+        reached = response @ jnp.concatenate([x0, V @ coordinates])
+        residual = (x1 - reached.high) - reached.low - remainder @ (adjoint(Z) @ coordinates)
+        return (coordinates, residual), None
+
+    start = jnp.zeros(len(Z), Z.dtype), jnp.zeros_like(x1)
+    (coordinates, residual), _ = lax.scan(refine, start, length=5)
+
+    # Evaluating the input rounds it, and the twofold response is not exact either. A plan must
+    # also stand the rounding of an integrator in the working precision, which `error` samples;
+    # of that an eighth counts, since the promise to integrators is ten times the tolerance.
+    motion = jnp.concatenate([x0, V @ coordinates])
+    rounding = epsilon(x0.dtype) / 2 * singular_values[0] * norm(coordinates)
+    bound = _doubt(goal.C) * (abs(error) + epsilon(x0.dtype) * abs(response.high)) @ abs(motion)
+    distances = norm(jnp.stack([residual, bound, error @ motion / 8]), axis=1)
+    miss = distances.sum() + rounding
+    miss = jnp.where(jnp.isfinite(miss + squared_norm(coordinates)), miss, jnp.inf)
+    return used, coordinates, jnp.stack([miss, distances[0], rounding]) / scale
+
+
+def _doubt(C: Inexact[Array, "p N"]) -> float:
+    """The error of twofold arithmetic over that of ordinary arithmetic, with a margin."""
+    return 2.0 ** min(3 - twofold.extra_bits(C.dtype, 2 * C.shape[1]), 0)
 
 
 def vary_solution(
-    solution: Solution, whole: Interval, S: Inexact[Array, "N N"], goal: Goal
+    solution: Solution, whole: Interval, goal: Goal
 ) -> tuple[Float[Array, ""], Inexact[Array, " N"], Inexact[Array, " N"]]:
     """The energy, c and the costate λ, with their derivatives.
 
@@ -161,7 +202,7 @@ def vary_solution(
     sides its matrix is the identity, up to variations, so no derivative meets cond(W).
     """
     C = goal.C
-    forced, remainder = variation(C @ whole.L), C @ S @ adjoint(C)
+    forced, remainder = variation(C @ whole.L), C @ whole.S @ adjoint(C)
     gap = variation(goal.x1 - C @ (whole.E @ zeros_unless(solution.used.any(), goal.x0)))
 
     def one_way(solution: Solution) -> tuple[Array, Array, Array]:

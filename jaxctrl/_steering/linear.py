@@ -13,6 +13,7 @@ from jaxctrl._linalg.tracing import (
     select,
     with_derivatives_of,
 )
+from jaxctrl._linalg.twofold import extra_bits
 from jaxctrl._response.doubling import climb
 from jaxctrl._response.step import balanced_dynamics
 from jaxctrl._steering.descent import LinearPath, smooth_energy
@@ -29,9 +30,11 @@ Energy = tuple[Float[Array, ""], Float[Array, ""], Int[Array, ""]]
 @compiled()
 def linear_plan(system: System, task: Task, T: Float[Array, ""], tol: Float[Array, ""]) -> Plan:
     path, outcome = _factor_and_solve(system, task, T, tol, endless=False, keep_levels=True)
-    miss = outcome.miss + _time_rounding(lax.stop_gradient(path), outcome)
-    unresolved = (outcome.status == Status.OK) & ~(miss <= tol)
-    status = jnp.where(unresolved, np.int32(Status.HORIZON_TOO_LONG), outcome.status)
+    from_times, from_jumps = _integration_errors(lax.stop_gradient(path), outcome)
+    miss = outcome.miss + from_times + from_jumps
+    too_long = (from_times > tol / 2) & (outcome.rounding < tol / 100)
+    cause = jnp.where(too_long, np.int32(Status.HORIZON_TOO_LONG), np.int32(Status.ILL_CONDITIONED))
+    status = jnp.where((outcome.status == Status.OK) & ~(miss <= tol), cause, outcome.status)
     status = jnp.where(jnp.isinf(T), np.int32(Status.INVALID_INPUT), status)
     energy = with_derivatives_of(outcome.energy, smooth_energy, path)
     energy = jnp.where(status == Status.OK, energy, jnp.inf)
@@ -70,15 +73,20 @@ def _factor_and_solve(
     return LinearPath(system, task, T, ladder, solution), outcome
 
 
-def _time_rounding(path: LinearPath, outcome: Outcome) -> Float[Array, ""]:
-    """What an integrator misses by because it can name times only to within eps·T.
+def _integration_errors(path: LinearPath, outcome: Outcome) -> tuple[Array, Array]:
+    """What a careful integrator of the input adds to the miss.
 
-    That changes the input by eps·T‖u'‖, where u' is the input with the costate -A*λ. The errors
-    at different times are independent, so all but a small part of them averages out.
+    It can name times only to within eps·T, which changes the input by eps·T‖u'‖, and u' is the
+    input of the costate -A*λ. It also steps over the jumps that twofold rounding leaves in the
+    input. Errors at different times are independent, so only a small part of each remains: the
+    divisors are set so that a 16-point Gauss rule stays well within the promised factor of ten.
     """
     if path.system.discrete:
-        return jnp.zeros_like(outcome.miss)
+        return jnp.zeros_like(outcome.miss), jnp.zeros_like(outcome.miss)
     A, _ = balanced_dynamics(path.system, path.ladder.schedule)
-    slope = adjoint(path.ladder.whole.L.high) @ (adjoint(A) @ path.solution.costate(path.goal()))
-    rate = norm(slope) / jnp.sqrt(outcome.energy)
-    return jnp.where(outcome.energy > 0, outcome.rounding * path.T * rate / 128, 0)
+    L, costate = path.ladder.whole.L.high, path.solution.costate(path.goal())
+    slope = norm(adjoint(L) @ (adjoint(A) @ costate))
+    jumps = norm(norm(L, axis=1) * costate) * 2.0 ** -extra_bits(L.dtype, 2 * len(L))
+    gain = jnp.where(outcome.energy > 0, outcome.rounding / jnp.sqrt(outcome.energy), 0)
+    errors = jnp.nan_to_num(gain * jnp.stack([path.T * slope / 32, jumps / 16]))
+    return errors[0], errors[1]

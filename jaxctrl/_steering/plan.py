@@ -109,7 +109,7 @@ class Plan(eqx.Module):
         discrete time they are whole steps, and the input at step T, which acts on nothing, is
         zero. Each time costs O(n² log(‖A‖T)).
         """
-        return _sample(self._path, read_sample_times(self.system, t, self._path.T), None)
+        return _sample(self, read_sample_times(self.system, t, self._path.T), None)
 
     def x(self, t: Any, derivative: int = 0) -> Inexact[Array, "*times n"]:
         """The state, or above order one the position, at times given as for `u`.
@@ -122,7 +122,7 @@ class Plan(eqx.Module):
                 f"derivative must be a whole number from 0 to {highest} for this system, "
                 f"but is {derivative!r}."
             )
-        return _sample(self._path, read_sample_times(self.system, t, self._path.T), int(derivative))
+        return _sample(self, read_sample_times(self.system, t, self._path.T), int(derivative))
 
     @property
     def _task(self) -> Task:
@@ -147,7 +147,7 @@ class Plan(eqx.Module):
 
 
 @compiled("derivative")
-def _sample(path: Path, t: Float[Array, "*times"], derivative: int | None) -> Array:
+def _sample(plan: Plan, t: Float[Array, "*times"], derivative: int | None) -> Array:
     """The input if `derivative` is None, and otherwise that derivative of the position."""
 
     def at(path: Path, t: Float[Array, ""]) -> Array:
@@ -163,7 +163,10 @@ def _sample(path: Path, t: Float[Array, "*times"], derivative: int | None) -> Ar
         return jnp.where(valid, value, jnp.nan)
 
     sample = jax.vmap(at, (None, 0)) if t.ndim else at
-    return _over_batch(sample, path, t)
+    values = _over_batch(sample, plan._path, t)
+    # Without a finite miss there was no attempt, and so there is no input to show.
+    attempted = jnp.isfinite(plan.miss).reshape(plan.miss.shape + (1,) * (t.ndim + 1))
+    return jnp.where(attempted, values, jnp.nan)
 
 
 @compiled()

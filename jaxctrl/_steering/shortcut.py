@@ -28,7 +28,7 @@ def energy_from_gramian(
     schedule = make_schedule(system, T, endless=False)
     E, G = step_matrices(system, schedule, T)
     # W sees the squares of the coefficients, which are below rounding at half the degree.
-    G = G[:, : (polynomial_count(dtype) // 2 + 1) * system._inputs]
+    G = G[:, : -(-polynomial_count(dtype) // 2) * system._inputs]
     step = E, G @ adjoint(G)
 
     def level(state: tuple[Array, ...], doubles: Array) -> tuple[tuple[Array, ...], None]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxctrl._linalg.arrays import is_double
 
@@ -80,6 +80,14 @@ _EXPLANATIONS = {
         "coefficient is singular; make the same call outside jit and vmap to learn which"
     ),
 }
+
+
+def first_failure(failures: dict[Status, Bool[Array, ""]]) -> Int[Array, ""]:
+    """The first status whose condition holds, or OK."""
+    status = jnp.int32(Status.OK)
+    for cause, holds in reversed(failures.items()):
+        status = jnp.where(holds, np.int32(cause), status)
+    return status
 
 
 def explain(status: Status, dtype: np.dtype) -> str:

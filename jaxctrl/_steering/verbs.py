@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -71,7 +72,14 @@ def steer(
     if not throw:
         return plan
     if is_traced(plan.status):
-        return fail_at_run_time(plan, plan.status, system._dtype)
+        # Every use of a plan goes through one of these. Guarding the rest too would copy it for
+        # each member of a batch.
+        def figures(plan: Plan) -> tuple[Array, ...]:
+            return plan.energy, plan.miss, plan.status
+
+        return eqx.tree_at(
+            figures, plan, fail_at_run_time(figures(plan), plan.status, system._dtype)
+        )
     if (status := Status(int(plan.status))) != Status.OK:
         raise failure(status, plan.miss, plan.tol, system._dtype, plan)
     return plan

@@ -31,7 +31,7 @@ def read_rows(value: Any, name: str, width: int, order: int, entry: str = "state
     numbers = read(value, name)
     shape, size = numbers.values.shape, numbers.values.size
     is_vector = len(shape) < 2 or (len(shape) == 2 and 1 in shape)
-    fits = size % width == 0 if is_vector else shape[1:] == (width,)
+    fits = size % width == 0 if is_vector else shape[1:] in [(width,), (width, 1)]
     if not fits or not 0 < size <= order * width:
         rows = f" (or up to {order} such rows: position, velocity, ...)" if order > 1 else ""
         raise ValueError(
@@ -60,7 +60,8 @@ def read_task(system: System, x0: Any, x1: Any, output: Any) -> tuple[System, Ta
         raise ValueError("The system has no inputs to steer it with; give it an input matrix B.")
     if output is True and system.C is None:
         raise ValueError(
-            "output=True needs a system with an output y = Cx; give it C, or pass output=C."
+            "output=True needs a system with an output y = Cx, which a model with feedthrough "
+            "does not have; pass the matrix itself as output=C."
         )
     if isinstance(output, bool):
         output = system.C if output else None
