@@ -53,7 +53,7 @@ class Resolvents(NamedTuple):
 def tableau(dtype: np.dtype) -> Tableau:
     """Twelve stages in double precision and eight in single."""
     s, real = 12 if is_double(dtype) else 8, real_dtype(dtype)
-    roots = legendre.legroots([0] * (s - 1) + [-1, 1])
+    roots = np.real(legendre.legroots([0] * (s - 1) + [-1, 1]))
     points = np.concatenate([[0], (roots[:-1] + 1) / 2, [1]]).astype(real)
     a = _integrals([Fraction(float(c)) for c in points[1:]])
     x = 2 * points.astype(float) - 1

@@ -59,7 +59,7 @@ class _Formula(eqx.Module):
 
     def __call__(self, t: Real[Array, ""]) -> Inexact[Array, " m"]:
         jaxpr = self.program.jaxpr
-        time: Any = jaxpr.invars[0].aval
+        time: Any = jaxpr.invars[-1].aval
         return eval_jaxpr(jaxpr, self.numbers, t.astype(time.dtype))[0]
 
 
