@@ -29,7 +29,7 @@ from jaxctrl._linalg.norms import adjoint
 from jaxctrl._linalg.tracing import repeat, select, variation, zeros_unless
 from jaxctrl._linalg.twofold import Twofold
 from jaxctrl._response.schedule import Schedule, make_schedule
-from jaxctrl._response.step import exact_step_matrices, step_matrices
+from jaxctrl._response.step import exact_step_matrices, step_propagator, step_response
 from jaxctrl._systems.base import System
 
 
@@ -98,28 +98,28 @@ def climb(system: System, T: Float[Array, ""], *, endless: bool, keep_levels: bo
 def vary(system: System, T: Float[Array, ""], ladder: Ladder) -> tuple[Interval, Levels]:
     """The whole horizon and the levels of a ladder, with their derivatives in the system and T.
 
-    The values are the ladder's own. Only zeros that carry derivatives are computed here.
+    The values are the ladder's own: of E and L, only zeros that carry derivatives are computed.
     """
     assert ladder.levels is not None
     levels, count = ladder.levels, ladder.schedule.count
-    E, G = step_matrices(system, ladder.schedule, T)
-    L, R = _project(variation(_at_least_square(G)), levels.step.Q)
-    first = first_interval(levels, count), Interval(variation(E), L, R @ adjoint(R))
+    E, G = (part(system, ladder.schedule, T) for part in (step_propagator, step_response))
+    L, step = _repack(variation(_at_least_square(G)), levels.step)
+    first = first_interval(levels, count), Interval(variation(E), L, step.R @ adjoint(step.R))
 
     def level(change: Interval, row: tuple[Array, Interval, Packing]) -> tuple[Any, Any]:
         doubles, later, packing = row
         earlier, earlier_change = earlier_interval(system, doubles, (later, change), first)
         E = later.E + change.E
         wide = jnp.hstack([E @ earlier_change.L + change.E @ earlier.L, change.L])
-        L, R = _project(wide, packing.Q)
-        S = _gather(E, earlier_change, change, R)
-        kept = Interval(E, later.L + change.L, change.S), Packing(packing.Q, packing.R + R)
+        L, packing = _repack(wide, packing)
+        S = _gather(E, earlier_change, change, packing.R)
+        kept = Interval(E, later.L + change.L, change.S), packing
         return Interval(E @ earlier_change.E + change.E @ earlier.E, L, S), kept
 
     rows = ladder.schedule.doubles, levels.later, levels.packings
     top, kept = repeat(level, first[1], rows, count, differentiable=True)
     whole = Interval(ladder.whole.E.high + top.E, ladder.whole.L.high + top.L, top.S)
-    return whole, Levels(Packing(levels.step.Q, levels.step.R + R), *kept)
+    return whole, Levels(step, *kept)
 
 
 def first_interval(levels: Levels, count: Array) -> Interval:
@@ -143,6 +143,12 @@ def _pack(wide: Twofold) -> tuple[Twofold, Packing]:
     # Q is orthonormal only to rounding, which is the size of R, so project once more.
     _, R = _project((wide.high - kept.high) + (wide.low - kept.low), Q)
     return L, Packing(Q, R)
+
+
+def _repack(change: Array, packing: Packing) -> tuple[Array, Packing]:
+    """The change in L, and the packing with the changed R, when the wide matrix changes."""
+    L, R = _project(change, packing.Q)
+    return L, Packing(packing.Q, packing.R + R)
 
 
 def _project(wide: Array, Q: Array) -> tuple[Array, Array]:

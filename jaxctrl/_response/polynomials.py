@@ -12,7 +12,7 @@ from jaxctrl._linalg.arrays import is_double
 
 
 def polynomial_count(dtype: np.dtype) -> int:
-    """With ‖A‖h ≤ 1, the coefficients of exp(Aτ) fall like 1/(4ʲ j!): past twofold rounding by here."""
+    """With ‖A‖h ≤ 1, the coefficients of exp(Aτ) fall like 1/(4ʲ j!), to 2⁻²² eps by here."""
     return 16 if is_double(dtype) else 9
 
 

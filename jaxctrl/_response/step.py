@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxctrl._linalg import twofold
+from jaxctrl._linalg.norms import adjoint
 from jaxctrl._linalg.tracing import zeros_unless
 from jaxctrl._linalg.twofold import Twofold
 from jaxctrl._response import polynomials
@@ -30,17 +31,43 @@ def balanced_dynamics(
     return schedule.balanced(form.A), schedule.balanced_columns(form.B)
 
 
-def step_matrices(
+def step_propagator(
     system: System, schedule: Schedule, T: Float[Array, ""]
-) -> tuple[Inexact[Array, "N N"], Inexact[Array, "N qm"]]:
-    """E and G, in a form that can be differentiated."""
+) -> Inexact[Array, "N N"]:
+    """E, in a form that can be differentiated."""
+    if system.discrete:
+        return balanced_dynamics(system, schedule)[0]
+    # Masking both before and after keeps the NaN of an invalid system out of every derivative.
+    system, h = zeros_unless(schedule.valid, (system, schedule.step(T)))
+    return schedule.balanced(system._propagator(h))
+
+
+def step_response(
+    system: System, schedule: Schedule, T: Float[Array, ""]
+) -> Inexact[Array, "N qm"]:
+    """G, in a form that can be differentiated."""
     A, B = balanced_dynamics(system, schedule)
     if system.discrete:
-        return A, B
+        return B
     h = schedule.step(T)
-    # Masking both before and after keeps the NaN of an invalid system out of every derivative.
-    E = zeros_unless(schedule.valid, system)._propagator(jnp.where(schedule.valid, h, 0))
-    return schedule.balanced(E), _wide(jnp.tensordot(_weights(h, A.dtype), _powers(A * h, B), 1))
+    return _wide(jnp.tensordot(_weights(h, A.dtype), _powers(A * h, B), 1))
+
+
+def step_gramian(system: System, schedule: Schedule, T: Float[Array, ""]) -> Inexact[Array, "N N"]:
+    """GG*, as the series Σ hᵏ⁺¹ 𝓛ᵏ(BB*)/(k + 1)! in the map 𝓛(X) = AX + XA*."""
+    A, B = balanced_dynamics(system, schedule)
+    source = B @ adjoint(B)
+    if system.discrete:
+        return source
+    h = schedule.step(T)
+
+    def horner(total: Array, k: Array) -> tuple[Array, None]:
+        half = A @ total
+        return (source + half + adjoint(half)) * (h / k), None
+
+    # The map has a norm of at most 2/h, and the same length sums its series to rounding.
+    divisors = jnp.arange(polynomials.series_length(A.dtype) - 2, 0, -1, dtype=h.dtype)
+    return lax.scan(horner, jnp.zeros_like(source), divisors)[0]
 
 
 def exact_step_matrices(
@@ -90,7 +117,7 @@ def state_within_step(
     def horner(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
         return elapsed * (A @ total) + term[0] * x + term[1] @ forcing, None
 
-    terms = inverse_factorials.astype(h.dtype), rule
+    terms = jnp.asarray(inverse_factorials, h.dtype), jnp.asarray(rule)
     return lax.scan(horner, jnp.zeros_like(x), terms, reverse=True)[0]
 
 
@@ -102,7 +129,7 @@ def _powers(Ah: Any, columns: Any) -> Any:
 
 def _weights(h: Float[Array, ""], dtype: np.dtype) -> Inexact[Array, "q terms"]:
     """What turns the powers (Ah)ᵏB into the response to each polynomial."""
-    return (polynomials.moments(h.dtype).T * jnp.sqrt(h)).astype(dtype)
+    return (jnp.sqrt(h) * polynomials.moments(h.dtype).T).astype(dtype)
 
 
 def _wide(blocks: Inexact[Array, "q N m"]) -> Inexact[Array, "N qm"]:

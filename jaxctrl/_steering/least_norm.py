@@ -9,6 +9,7 @@ themselves rounding noise, so the equations are also solved as they stand.
 import functools
 import math
 import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -198,8 +199,8 @@ def vary_solution(
 ) -> tuple[Float[Array, ""], Inexact[Array, " N"], Inexact[Array, " N"]]:
     """The energy, c and the costate λ, with their derivatives.
 
-    The optimality condition is C(LL* + S)C*ν = x1 - CEx0. Multiplied by the frozen Z on both
-    sides its matrix is the identity, up to variations, so no derivative meets cond(W).
+    The optimality condition is C(LL* + S)C*ν = x1 - CEx0. With ν = Z*μ, and multiplied by the
+    frozen Z, its matrix is the identity up to rounding, so no derivative meets cond(W).
     """
     C = goal.C
     forced, remainder = variation(C @ whole.L), C @ whole.S @ adjoint(C)
@@ -210,21 +211,20 @@ def vary_solution(
 
         def expand(mu: Array) -> tuple[Array, Array]:
             nu = adjoint(Z) @ mu
-            return nu, adjoint(forced) @ nu
+            return V @ mu + adjoint(forced) @ nu, nu
 
         def whitened_gramian(mu: Array) -> Array:
-            kept = jnp.where(used, mu, 0)
-            nu, shift = expand(kept)
-            change = adjoint(V) @ shift + Z @ (forced @ (V @ kept + shift) + remainder @ nu)
-            return mu + jnp.where(used, change, 0)
+            c, nu = expand(jnp.where(used, mu, 0))
+            return jnp.where(used, adjoint(V) @ c + Z @ (forced @ c + remainder @ nu), mu)
 
-        def identity(_: object, right: Array) -> Array:
-            return right
+        def iterate(apply: Callable[[Array], Array], right: Array) -> Array:
+            return lax.fori_loop(0, 3, lambda _, mu: mu + (right - apply(mu)), right)
 
-        right = solution.coordinates + jnp.where(used, Z @ gap, 0)
-        mu = lax.custom_linear_solve(whitened_gramian, right, identity, identity)
-        nu, shift = expand(mu)
-        return jnp.vdot(right, mu).real, V @ mu + shift, adjoint(C) @ nu
+        right = lax.stop_gradient(whitened_gramian(solution.coordinates))
+        right += jnp.where(used, Z @ gap, 0)
+        mu = lax.custom_linear_solve(whitened_gramian, right, iterate, iterate)
+        c, nu = expand(mu)
+        return jnp.vdot(right, mu).real, c, adjoint(C) @ nu
 
     energy, c, costate = jax.vmap(one_way)(solution)
     return energy.sum(), c.sum(0), costate.sum(0)

@@ -12,9 +12,8 @@ from jaxctrl._linalg.arrays import epsilon, is_double
 from jaxctrl._linalg.norms import adjoint, norm, norm_bound, squared_norm
 from jaxctrl._linalg.tracing import repeat
 from jaxctrl._response.doubling import earlier_interval
-from jaxctrl._response.polynomials import polynomial_count
 from jaxctrl._response.schedule import make_schedule
-from jaxctrl._response.step import step_matrices
+from jaxctrl._response.step import step_gramian, step_propagator
 from jaxctrl._steering.least_norm import Goal
 from jaxctrl._systems.base import System
 from jaxctrl._systems.states import Task
@@ -26,25 +25,20 @@ def energy_from_gramian(
     """The energy, and whether it can be trusted."""
     dtype = system._dtype
     schedule = make_schedule(system, T, endless=False)
-    E, G = step_matrices(system, schedule, T)
-    # W sees the squares of the coefficients, which are below rounding at half the degree.
-    G = G[:, : -(-polynomial_count(dtype) // 2) * system._inputs]
-    step = E, G @ adjoint(G)
+    step = step_propagator(system, schedule, T), step_gramian(system, schedule, T)
 
     def level(state: tuple[Array, ...], doubles: Array) -> tuple[tuple[Array, ...], None]:
-        E, W, growth = state
+        E, W, roundings, peak = state
         earlier_E, earlier_W = earlier_interval(system, doubles, (E, W), step)
         joined = E @ earlier_E
-        # A level may double the error so far, until the response has begun to die out.
         size = norm_bound(joined)
-        growth = jnp.stack(
-            [growth[0] * (1 + doubles * jnp.minimum(size, 1)) + 1, jnp.maximum(growth[1], size)]
-        )
-        return (joined, E @ earlier_W @ adjoint(E) + W, growth), None
+        # A doubling repeats the errors so far, less so once the response is dying out.
+        roundings += 1 + doubles * jnp.minimum(size, 1) * roundings
+        return (joined, E @ earlier_W @ adjoint(E) + W, roundings, jnp.maximum(peak, size)), None
 
-    growth = jnp.stack([jnp.ones_like(T), jnp.maximum(norm_bound(E), 1)])
-    (E, W, growth), _ = repeat(level, (*step, growth), schedule.doubles, schedule.count)
-    noise = epsilon(dtype) * growth[0] * growth[1] ** 2
+    first = *step, jnp.ones_like(T), jnp.maximum(norm_bound(step[0]), 1)
+    (E, W, roundings, peak), _ = repeat(level, first, schedule.doubles, schedule.count)
+    noise = epsilon(dtype) * roundings * peak**2 * system._companion_condition()
 
     C, x0, x1, scale, valid = Goal.of(task, schedule.scaling)
     rows = norm(C, axis=1)

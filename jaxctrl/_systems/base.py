@@ -37,6 +37,10 @@ class System(eqx.Module):
         form = self.first_order()
         return Twofold.of(form.A), Twofold.of(form.B)
 
+    def _companion_condition(self) -> Real[Array, ""] | float:
+        """How many roundings forming the companion form can be worth."""
+        return 1.0
+
     def _propagator(self, t: Real[Array, ""]) -> Inexact[Array, "N N"]:
         """The transition matrix of the companion form over a continuous time t."""
         return expm(self.first_order().A * t)

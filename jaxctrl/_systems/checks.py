@@ -61,13 +61,18 @@ def unify(*matrices: Numbers | None) -> list[Any]:
     return [None if matrix is None else cast(matrix, dtype) for matrix in matrices]
 
 
-def is_singular(matrix: np.ndarray | Array) -> Any:
-    """Whether a matrix is singular to working precision, whatever the units of its entries."""
+def scaled_condition(matrix: np.ndarray | Array) -> Any:
+    """The condition number once the units of the rows and columns are evened out."""
     xp: Any = np if isinstance(matrix, np.ndarray) else jnp
     for axis in (1, 0):
         largest = abs(matrix).max(axis, keepdims=True)
         matrix = matrix / xp.where(largest > 0, largest, 1)
-    return ~(abs(xp.linalg.cond(matrix, 1)) * epsilon(matrix.dtype) < 1 / 4)
+    return abs(xp.linalg.cond(matrix, 1))
+
+
+def is_singular(matrix: np.ndarray | Array) -> Any:
+    """Whether a matrix is singular to working precision."""
+    return ~(scaled_condition(matrix) * epsilon(matrix.dtype) < 1 / 4)
 
 
 def require_invertible(matrix: Numbers, dtype: np.dtype, role: str) -> None:

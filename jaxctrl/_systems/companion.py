@@ -10,7 +10,7 @@ from jaxctrl._linalg import twofold
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._linalg.twofold import Twofold
 from jaxctrl._systems.base import System
-from jaxctrl._systems.checks import is_singular
+from jaxctrl._systems.checks import is_singular, scaled_condition
 from jaxctrl._systems.linear import LinearSystem
 
 
@@ -33,6 +33,10 @@ class PolynomialSystem(System):
         A, B = self._companion(solved.high, shift=1)
         A_low, B_low = self._companion(solved.low, shift=0)
         return Twofold(A, A_low), Twofold(B, B_low)
+
+    def _companion_condition(self) -> Array | float:
+        leading = self._polynomial()[1]
+        return 1.0 if leading is None else scaled_condition(leading)
 
     def _equation(self) -> tuple[Array, Array | None]:
         """The right side [-A₀, …, -A_(l-1), B] of the equation for q⁽ˡ⁾, and A_l."""

@@ -65,8 +65,7 @@ def program():
     def both(*args):
         return loss(*args), jax.grad(loss, (2, 3))(*args)
 
-    A, B, _, _ = problem(4)
-    states = np.ones((77, 3))
+    A, B, states = np.eye(5), np.ones((5, 2)), np.ones((77, 5))
     traced = jax.jit(jax.vmap(both, (None, None, 0, 0, None))).trace(A, B, states, states, 1.0)
     return traced.lower(lowering_platforms=("cuda",)).as_text()
 
@@ -74,9 +73,10 @@ def program():
 def test_a_batch_of_states_shares_one_factorisation(program):
     calls = [line for line in program.splitlines() if "custom_call" in line]
     assert any("geqrf" in line for line in calls)
-    assert not any("<77x" in line or "x77x" in line.split("->")[-1][:12] for line in calls)
-    assert "tensor<77x3xf64>" in program
-    assert not re.search(r"77x(\d+x)?[36]x[36]xf64", program)
+    assert not any(re.search(r"[<x]77x", line) for line in calls)
+    # Vectors are batched, and no matrix is.
+    assert "tensor<77x5xf64>" in program
+    assert not re.search(r"77x(\d+x)*(5|10)x(5|10)xf64", program)
 
 
 def test_it_lowers_for_a_gpu_at_full_precision_without_callbacks(program):
