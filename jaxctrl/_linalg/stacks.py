@@ -6,9 +6,10 @@ to vectorised loops over the whole stack.
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,6 +23,24 @@ LONG_STACK = 32
 _TINY = 4
 # XLA's fast CPU kernel for real products needs a result with this many columns.
 _FAST_WIDTH = 8
+# With this many entries in each, the stacks of one algorithm stay in a processor's cache.
+_CHUNK_ENTRIES = 8192
+
+
+def in_chunks(function: Callable[..., tuple[Stack, ...]], *stacks: Stack) -> tuple[Stack, ...]:
+    """`function(*stacks)`, a chunk at a time where that is faster: on one CPU, at middle sizes."""
+    batch, n, _ = stacks[0].shape
+    length = _CHUNK_ENTRIES // n**2
+    if n <= _TINY or length < LONG_STACK or batch < 8 * length or jax.device_count() > 1:
+        return function(*stacks)
+
+    def chunked(*stacks: Stack) -> tuple[Stack, ...]:
+        padding = (0, -batch % length), (0, 0), (0, 0)
+        chunks = [jnp.pad(stack, padding).reshape(-1, length, n, n) for stack in stacks]
+        results = lax.map(lambda chunk: function(*chunk), chunks)
+        return tuple(result.reshape(-1, n, n)[:batch] for result in results)
+
+    return lax.platform_dependent(*stacks, cpu=chunked, default=function)
 
 
 def product(left: Inexact[Array, "batch m k"], right: Inexact[Array, "batch k n"]) -> Array:

@@ -16,7 +16,9 @@ from jaxctrl._response.running import MAX_STEPS, pose, read_max_steps, require_d
 from jaxctrl._response.signals import read_signal
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
+from jaxctrl._systems.options import read_derivative
 from jaxctrl._systems.states import numbers_of, read_start
+from jaxctrl._systems.summaries import batch_summary, horizon_text, is_printable, summary
 from jaxctrl._systems.times import clip_sample_time, read_horizon, read_sample_times, read_times
 
 # Outside a trace, times are padded to a power of two and to at least this many, so that
@@ -71,13 +73,7 @@ class Trajectory(eqx.Module):
         In continuous time, `derivative` may be anything up to the order of the system. Each call
         runs the simulation again, so ask for all the times at once.
         """
-        highest = 0 if self.system.discrete else self.system.order
-        if not isinstance(derivative, int | np.integer) or not 0 <= derivative <= highest:
-            raise ValueError(
-                f"derivative must be a whole number from 0 to {highest} for this system, "
-                f"but is {derivative!r}."
-            )
-        return self._sample(t, int(derivative))
+        return self._sample(t, read_derivative(self.system, derivative))
 
     def _sample(self, t: Any, derivative: int | None) -> Array:
         T = self._problem.edges[..., -1]
@@ -89,19 +85,18 @@ class Trajectory(eqx.Module):
         return sample(self, times)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self._outcome, jax.Array | np.ndarray):
+        if not is_printable(self, self._outcome):
             return "Trajectory(...)"
         if self._outcome.ndim:
-            ok = np.asarray(self.ok)
-            return f"Batch of trajectories of shape {ok.shape}: {ok.sum()} of {ok.size} ok"
+            return batch_summary("trajectories", self.ok)
         verdict = "ok" if self.ok else f"failed: {CAUSES[Outcome(int(self._outcome))]}"
         final = np.asarray(self._final)[: self.system._size]
-        lines = {
-            "system": self.system,
-            "horizon": f"{self.T} step(s)" if self.system.discrete else f"{self.T:g}",
-            "x(T)": np.array2string(final, precision=6, threshold=6, max_line_width=200),
-        }
-        return "\n".join([f"Trajectory: {verdict}", *(f"  {k:<10} {v}" for k, v in lines.items())])
+        return summary(
+            f"Trajectory: {verdict}",
+            system=self.system,
+            horizon=horizon_text(self.system, self.T),
+            **{"x(T)": np.array2string(final, precision=6, threshold=6, max_line_width=200)},
+        )
 
 
 def simulate(

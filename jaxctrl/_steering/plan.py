@@ -10,11 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._steering.status import Status, explain
 from jaxctrl._systems.base import System
+from jaxctrl._systems.options import read_derivative
 from jaxctrl._systems.states import Task
+from jaxctrl._systems.summaries import (
+    batch_summary,
+    energy_text,
+    horizon_text,
+    is_printable,
+    summary,
+)
 from jaxctrl._systems.times import clip_sample_time, read_sample_times
 
 
@@ -116,34 +123,28 @@ class Plan(eqx.Module):
 
         In continuous time, `derivative` may be anything up to the order of the system.
         """
-        highest = 0 if self.system.discrete else self.system.order
-        if not isinstance(derivative, int | np.integer) or not 0 <= derivative <= highest:
-            raise ValueError(
-                f"derivative must be a whole number from 0 to {highest} for this system, "
-                f"but is {derivative!r}."
-            )
-        return _sample(self, read_sample_times(self.system, t, self._path.T), int(derivative))
+        times = read_sample_times(self.system, t, self._path.T)
+        return _sample(self, times, read_derivative(self.system, derivative))
 
     @property
     def _task(self) -> Task:
         return self._path.task
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
+        if not is_printable(self, self.status):
             return "Plan(...)"
         if self.status.ndim:
-            ok = np.asarray(self.ok)
-            return f"Batch of plans of shape {ok.shape}: {ok.sum()} of {ok.size} ok"
+            return batch_summary("plans", self.ok)
         status = Status(int(self.status))
         verdict = "ok" if status == Status.OK else f"failed: {explain(status, self.system._dtype)}"
-        lines = {
-            "system": self.system,
-            "horizon": f"{self.T} step(s)" if self.system.discrete else f"{self.T:g}",
-            "energy": f"{self.energy:.{np.finfo(self.energy.dtype).precision * 2 // 3 + 1}g}",
-            "miss": f"{self.miss:.1e} (tolerance {self.tol:.1e})",
-            "condition": f"{self.condition:.1e}",
-        }
-        return "\n".join([f"Plan: {verdict}", *(f"  {k:<10} {v}" for k, v in lines.items())])
+        return summary(
+            f"Plan: {verdict}",
+            system=self.system,
+            horizon=horizon_text(self.system, self.T),
+            energy=energy_text(self.energy),
+            miss=f"{self.miss:.1e} (tolerance {self.tol:.1e})",
+            condition=f"{self.condition:.1e}",
+        )
 
 
 @compiled("derivative")

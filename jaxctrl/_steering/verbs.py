@@ -6,13 +6,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctrl._linalg.arrays import cast, is_double, is_traced, read, real_dtype
+from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._response.schedule import explain_uncovered
 from jaxctrl._steering.linear import linear_energy, linear_plan
 from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.status import Status, fail_at_run_time, failure
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
+from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.states import read_task
 from jaxctrl._systems.times import read_horizon
 
@@ -68,7 +69,7 @@ def steer(
     if cost is not None:
         raise ValueError("The only cost is the energy of the input; leave cost as None.")
     system, task = read_task(as_system(system), x0, x1, output)
-    plan = linear_plan(system, task, read_horizon(system, T), _read_tolerance(tol, system._dtype))
+    plan = linear_plan(system, task, read_horizon(system, T), read_tolerance(tol, system._dtype))
     if not throw:
         return plan
     if is_traced(plan.status):
@@ -116,7 +117,7 @@ def minimum_energy(
         12.000000000 -36.000000000
     """
     system, task = read_task(as_system(system), x0, x1, output)
-    T, tol = read_horizon(system, T, infinite=True), _read_tolerance(None, system._dtype)
+    T, tol = read_horizon(system, T, infinite=True), read_tolerance(None, system._dtype)
     energy, miss, status = linear_energy(system, task, T, tol)
     if is_traced(status):
         return fail_at_run_time(energy, status, system._dtype) if throw else energy
@@ -126,11 +127,3 @@ def minimum_energy(
     if throw and status != Status.OK:
         raise failure(status, miss, tol, system._dtype)
     return energy
-
-
-def _read_tolerance(tol: Any, dtype: np.dtype) -> Float[Array, ""]:
-    numbers = read((1e-6 if is_double(dtype) else 1e-3) if tol is None else tol, "tol")
-    values = numbers.values
-    if values.ndim or np.iscomplexobj(values) or not (is_traced(values) or values > 0):
-        raise ValueError(f"tol must be one positive number, but is {tol}.")
-    return cast(numbers, real_dtype(dtype))

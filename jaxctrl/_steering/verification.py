@@ -3,13 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxctrl._linalg.arrays import cast, epsilon, is_traced, read, real_dtype
+from jaxctrl._linalg.arrays import epsilon, real_dtype
 from jaxctrl._linalg.norms import norm
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._response.problem import CAUSES, Outcome
@@ -18,6 +17,8 @@ from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.status import SteeringError
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
+from jaxctrl._systems.options import read_tolerance
+from jaxctrl._systems.summaries import batch_summary, energy_text, is_printable, summary
 
 # The distance between two runs is one sample of their error, and may be small by chance.
 _SAFETY = 2
@@ -59,21 +60,21 @@ class Verification(eqx.Module):
         return self.ok | (self.miss - self.error > self.tol)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.miss, jax.Array | np.ndarray):
+        if not is_printable(self, self._outcome):
             return "Verification(...)"
         if self.miss.ndim:
-            ok, open_ = np.asarray(self.ok), ~np.asarray(self.conclusive)
-            rest = f", {open_.sum()} inconclusive" if open_.any() else ""
-            return f"Batch of verifications of shape {ok.shape}: {ok.sum()} of {ok.size} ok{rest}"
+            undecided = np.sum(~self.conclusive)
+            rest = f", {undecided} inconclusive" if undecided else ""
+            return batch_summary("verifications", self.ok) + rest
         if (outcome := Outcome(int(self._outcome))) != Outcome.DONE:
             return f"Verification: failed: {CAUSES[outcome]}"
         verdict = "ok" if self.ok else "misses"
         if not self.conclusive:
             verdict = "inconclusive: the integration's own error hides whether the plan lands"
-        return (
-            f"Verification: {verdict}\n"
-            f"  miss       {self.miss:.1e} ± {self.error:.0e} (tolerance {self.tol:.1e})\n"
-            f"  energy     {self.energy:.{np.finfo(self.energy.dtype).precision * 2 // 3 + 1}g}"
+        return summary(
+            f"Verification: {verdict}",
+            miss=f"{self.miss:.1e} ± {self.error:.0e} (tolerance {self.tol:.1e})",
+            energy=energy_text(self.energy),
         )
 
 
@@ -120,7 +121,7 @@ def verify(
     if plan.status.ndim:
         raise ValueError("This is a batch of plans; verify it with jax.vmap(jaxctrl.verify).")
     plant = plan.system if system is None else _read_plant(system, plan.system)
-    tol = None if tol is None else _read_tolerance(tol, real_dtype(plant._dtype))
+    tol = None if tol is None else read_tolerance(tol, real_dtype(plant._dtype))
     result = _verify(plan, plant, tol, read_max_steps(max_steps))
     return require_done(result, result._outcome, "The check", SteeringError) if throw else result
 
@@ -140,14 +141,6 @@ def _read_plant(system: Any, nominal: System) -> System:
     # The plan's precision, since its input is known no better and only at times of that precision.
     is_complex = jnp.iscomplexobj(plant.B)
     return plant._astype(np.result_type(nominal._dtype, np.complex64 if is_complex else np.float32))
-
-
-def _read_tolerance(tol: Any, dtype: np.dtype) -> Float[Array, ""]:
-    numbers = read(tol, "tol")
-    value = numbers.values
-    if value.ndim or np.iscomplexobj(value) or (isinstance(value, np.ndarray) and value <= 0):
-        raise ValueError(f"tol must be one positive number, but is {tol}.")
-    return cast(numbers, dtype)
 
 
 @compiled("max_steps")

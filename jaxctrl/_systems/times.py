@@ -63,7 +63,8 @@ def read_sample_times(system: System, t: Any, T: Real[Array, "..."]) -> Real[Arr
     """Times in [0, T], in the system's real type."""
     times = read_times(system, t, "t")
     if isinstance(times.values, np.ndarray) and not is_traced(T):
-        end = np.asarray(T).min()
+        # In a batch, a time is refused only if no member has it. The others get NaN.
+        end = np.asarray(T).max(initial=0, where=np.isfinite(T))
         outside = times.values[~_is_inside(system, times.values, end)]
         if outside.size:
             raise ValueError(f"t must lie between 0 and T = {end:g}, but has {outside[0]}.")

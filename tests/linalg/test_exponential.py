@@ -103,6 +103,14 @@ def test_a_result_does_not_depend_on_the_rest_of_its_batch(bad):
     assert_array_equal(actual[2:], traced_expm(A)[2:])
 
 
+def test_a_stack_that_is_cut_into_chunks_keeps_its_order():
+    rng = np.random.default_rng(0)
+    A, E = rng.normal(size=(2, 1100, 8, 8)) / 4
+    value, slope = jax.jvp(jc.expm, (A,), (E,))
+    expected = scipy.linalg.expm(np.block([[A, E], [0 * A, A]]))
+    assert_allclose(np.block([value, slope]), expected[:, :8], rtol=0, atol=200 * EPS)
+
+
 def test_lists_integers_booleans_and_sparse_matrices_are_read():
     A = np.array([[0, 1], [0, 0]])
     for each in (A, A.tolist(), A.astype(bool), scipy.sparse.csr_array(A)):

@@ -1,0 +1,28 @@
+"""Small arguments that several verbs share."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxctrl._linalg.arrays import cast, is_double, is_traced, read, real_dtype
+from jaxctrl._systems.base import System
+
+
+def read_tolerance(tol: Any, dtype: np.dtype) -> Float[Array, ""]:
+    """A positive number, or the default of the precision for None."""
+    numbers = read((1e-6 if is_double(dtype) else 1e-3) if tol is None else tol, "tol")
+    values = numbers.values
+    if values.ndim or np.iscomplexobj(values) or not (is_traced(values) or values > 0):
+        raise ValueError(f"tol must be one positive number, but is {tol}.")
+    return cast(numbers, real_dtype(dtype))
+
+
+def read_derivative(system: System, derivative: Any) -> int:
+    highest = 0 if system.discrete else system.order
+    if not isinstance(derivative, int | np.integer) or not 0 <= derivative <= highest:
+        raise ValueError(
+            f"derivative must be a whole number from 0 to {highest} for this system, "
+            f"but is {derivative!r}."
+        )
+    return int(derivative)
