@@ -77,8 +77,7 @@ class Trajectory(eqx.Module):
 
     def _sample(self, t: Any, derivative: int | None) -> Array:
         T = self._problem.edges[..., -1]
-        # A horizon that was not valid is NaN, which must not stop the rest of a batch.
-        times = read_sample_times(self.system, t, jnp.nan_to_num(T, nan=jnp.inf))
+        times = read_sample_times(self.system, t, T)
         sample = functools.partial(_sample, derivative=derivative)
         for _ in range(T.ndim):
             sample = jax.vmap(sample, (0, None))

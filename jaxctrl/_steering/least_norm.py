@@ -90,11 +90,11 @@ class _Equations(NamedTuple):
     response: Twofold
     error: Inexact[Array, "p 2N"]
     remainder: Inexact[Array, "p p"]
-    # For both ways: Z and V of `Solution`, whether a direction may be noise, and how far a unit
-    # step along it moves the final state.
+    # For both ways: Z and V of `Solution`, the scaled singular value of each direction, and how
+    # far a unit step along it moves the final state.
     Z: Inexact[Array, "2 k p"]
     V: Inexact[Array, "2 N k"]
-    doubtful: Bool[Array, "2 k"]
+    strengths: Float[Array, "2 k"]
     effects: Float[Array, "2 k"]
     singular_values: Float[Array, " k"]
 
@@ -112,7 +112,11 @@ def solve(ladder: Ladder, goal: Goal, tol: Float[Array, ""]) -> tuple[Solution, 
     # The second way counts as landing only if what it ignores is rounding. Otherwise it would
     # pass off the energy to a nearby, far cheaper target as the answer.
     faithful = residuals[1] <= _TARGET_NOISE * eps + 8 * roundings[1]
-    second = (misses[0] > tol) & (misses[1] < misses[0]) & (faithful | (misses[1] > tol))
+    rescues = (misses[0] > tol) & (misses[1] < misses[0]) & (faithful | (misses[1] > tol))
+    # The first way can also land, but spend most of its energy on that rounding.
+    fragile = (used[0] & (equations.strengths[0] < math.sqrt(eps))).any()
+    saves = (residuals[1] <= _TARGET_NOISE * eps) & (2 * roundings[1] < roundings[0])
+    second = rescues | (fragile & saves & (misses[1] <= tol))
     miss, residual, rounding = jnp.where(second, figures[1], figures[0])
 
     failures = {
@@ -153,20 +157,19 @@ def _decompose(ladder: Ladder, C: Inexact[Array, "p N"]) -> _Equations:
     # Not the SVD's own V: c must agree with the costate to more digits than that has.
     V = twofold.graded_product(Twofold.of(Z.reshape(-1, p)), forced).high.reshape(2, -1, N)
     effects = norm(sizes[:, :, None] * U, axis=1) * sigma
-    doubtful = sigma <= _MODEL_NOISE * eps
     remainder = C @ S @ adjoint(C)
     return _Equations(
-        response, error, remainder, Z, adjoint(V), doubtful, effects, sigma[1] * size.max()
+        response, error, remainder, Z, adjoint(V), sigma, effects, sigma[1] * size.max()
     )
 
 
 def _attempt(equations: _Equations, goal: Goal, slack: Float[Array, ""]) -> tuple[Array, ...]:
     """Solve one way. Returns the directions used, the coordinates, and three relative misses."""
-    response, error, remainder, Z, V, doubtful, effects, singular_values = equations
+    response, error, remainder, Z, V, strengths, effects, singular_values = equations
     _, x0, x1, scale, _ = goal
     # A direction that may be noise would cost energy at random: use it only if it is needed.
     needed = abs(Z @ (x1 - response.high[:, : len(x0)] @ x0)) * effects > slack * scale
-    used = (Z != 0).any(axis=1) & (needed | ~doubtful)
+    used = (Z != 0).any(axis=1) & (needed | (strengths > _MODEL_NOISE * epsilon(x0.dtype)))
 
     def refine(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         coordinates = state[0] + jnp.where(used, Z @ state[1], 0)

@@ -60,7 +60,7 @@ def _energy(
 
     if differentiable:
         return factored()
-    energy, trusted = energy_from_gramian(system, task, T)
+    energy, trusted = energy_from_gramian(system, task, T, tol)
     quick = energy, jnp.zeros_like(energy), jnp.int32(Status.OK)
     return lax.cond(batch_max(~trusted), lambda: select(trusted, quick, factored()), lambda: quick)
 

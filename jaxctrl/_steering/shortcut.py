@@ -1,14 +1,14 @@
 """The least energy straight from the Gramian, where a bound shows that this loses nothing.
 
 Solving with W costs a fraction of the factored method but errs by eps·cond(W). So the result
-is accepted only for well-conditioned problems, by a bound that is pessimistic at every turn.
+is accepted only for well-conditioned problems, by an estimate that errs on the safe side.
 """
 
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxctrl._linalg.arrays import epsilon, is_double
+from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import adjoint, norm, norm_bound, squared_norm
 from jaxctrl._linalg.tracing import repeat
 from jaxctrl._response.doubling import earlier_interval
@@ -18,9 +18,12 @@ from jaxctrl._steering.least_norm import Goal
 from jaxctrl._systems.base import System
 from jaxctrl._systems.states import Task
 
+# The relative error of the energy that is accepted, in units of eps.
+_ALLOWED = 2048
+
 
 def energy_from_gramian(
-    system: System, task: Task, T: Float[Array, ""]
+    system: System, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """The energy, and whether it can be trusted."""
     dtype = system._dtype
@@ -46,9 +49,12 @@ def energy_from_gramian(
     factor = jnp.linalg.cholesky(C @ W @ adjoint(C), symmetrize_input=False)
     inverse = solve_triangular(factor, jnp.eye(len(C), dtype=dtype), lower=True)
     c = inverse @ (x1 / rows - C @ (E @ x0))
-    error = noise * norm_bound(W) * squared_norm(inverse)
-    miss = noise * rows.max() * (jnp.sqrt(norm_bound(W)) * norm(c) + norm_bound(E) * norm(x0))
-    limit = 1e-10 if is_double(dtype) else 1e-4
-    energy = squared_norm(c)
-    trusted = (error <= limit) & (miss <= limit * scale) & jnp.isfinite(energy)
-    return energy, trusted & valid & schedule.valid & schedule.covers
+    energy, multiplier = squared_norm(c), norm(adjoint(inverse) @ c)
+    noise_in_W, noise_in_gap = noise * norm_bound(W), noise * norm_bound(E) * norm(x0)
+    # The first-order error of the energy, which is the whole of it if W is far from singular.
+    error = multiplier * (noise_in_W * multiplier + 2 * noise_in_gap)
+    regular = noise_in_W * squared_norm(inverse) <= 1e-2
+    miss = rows.max() * (noise * jnp.sqrt(norm_bound(W) * energy) + noise_in_gap)
+    accurate = (error <= _ALLOWED * epsilon(dtype) * energy) & jnp.isfinite(energy)
+    lands = miss <= tol / 10 * scale
+    return energy, regular & accurate & lands & valid & schedule.valid & schedule.covers

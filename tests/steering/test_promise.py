@@ -95,7 +95,7 @@ def test_energies_are_right_wherever_they_are_finite():
         if np.isfinite(energy):
             finite += 1
             with mpmath.workdps(75):
-                assert energy == pytest.approx(float(exact_energy(A, B, x0, x1, T)), rel=1e-11)
+                assert energy == pytest.approx(float(exact_energy(A, B, x0, x1, T)), rel=1e-12)
     assert finite > 30
 
 
