@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import adjoint, norm
 from jaxctrl._linalg.tracing import (
     batch_max,
@@ -87,6 +88,10 @@ def _integration_errors(path: LinearPath, outcome: Outcome) -> tuple[Array, Arra
     L, costate = path.ladder.whole.L.high, path.solution.costate(path.goal())
     slope = norm(adjoint(L) @ (adjoint(A) @ costate))
     jumps = norm(norm(L, axis=1) * costate) * 2.0 ** -extra_bits(L.dtype, 2 * len(L))
-    gain = jnp.where(outcome.energy > 0, outcome.rounding / jnp.sqrt(outcome.energy), 0)
-    errors = jnp.nan_to_num(gain * jnp.stack([path.T * slope / 32, jumps / 16]))
+    # With little cancellation the errors lie on fewer nodes, and less of them averages out.
+    few = jnp.minimum(outcome.rounding, 16 * epsilon(L.dtype)) / 16
+    errors = jnp.stack(
+        [path.T * slope * (outcome.rounding / 64 + few), outcome.rounding * jumps / 16]
+    )
+    errors = jnp.where(outcome.energy > 0, jnp.nan_to_num(errors / jnp.sqrt(outcome.energy)), 0)
     return errors[0], errors[1]
