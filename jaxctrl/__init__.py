@@ -17,14 +17,18 @@ from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.higher_order import HigherOrderSystem
 from jaxctrl._systems.linear import LinearSystem
 from jaxctrl._systems.second_order import SecondOrderSystem
+from jaxctrl._systems.semilinear import SemilinearSystem
+from jaxctrl._systems.time_varying import TimeVaryingSystem
 
 __all__ = [
     "HigherOrderSystem",
     "LinearSystem",
     "Plan",
     "SecondOrderSystem",
+    "SemilinearSystem",
     "Status",
     "SteeringError",
+    "TimeVaryingSystem",
     "Trajectory",
     "Verification",
     "as_system",

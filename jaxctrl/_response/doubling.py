@@ -30,7 +30,7 @@ from jaxctrl._linalg.tracing import repeat, select, variation, zeros_unless
 from jaxctrl._linalg.twofold import Twofold
 from jaxctrl._response.schedule import Schedule, make_schedule
 from jaxctrl._response.step import exact_step_matrices, step_propagator, step_response
-from jaxctrl._systems.base import System
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 
 class Interval(NamedTuple):
@@ -69,7 +69,9 @@ class Ladder(eqx.Module):
     finite: Bool[Array, ""]
 
 
-def climb(system: System, T: Float[Array, ""], *, endless: bool, keep_levels: bool) -> Ladder:
+def climb(
+    system: TimeInvariantSystem, T: Float[Array, ""], *, endless: bool, keep_levels: bool
+) -> Ladder:
     """Double one step up to the horizon T."""
     system, T = lax.stop_gradient((system, T))
     schedule = make_schedule(system, T, endless=endless)
@@ -95,7 +97,9 @@ def climb(system: System, T: Float[Array, ""], *, endless: bool, keep_levels: bo
     return Ladder(schedule, whole, rough, Levels(packing, *kept) if kept else None, finite)
 
 
-def vary(system: System, T: Float[Array, ""], ladder: Ladder) -> tuple[Interval, Levels]:
+def vary(
+    system: TimeInvariantSystem, T: Float[Array, ""], ladder: Ladder
+) -> tuple[Interval, Levels]:
     """The whole horizon and the levels of a ladder, with their derivatives in the system and T.
 
     The values are the ladder's own: of E and L, only zeros that carry derivatives are computed.
@@ -127,7 +131,9 @@ def first_interval(levels: Levels, count: Array) -> Interval:
     return zeros_unless(count > 0, jax.tree.map(lambda rows: rows[0], levels.later))
 
 
-def earlier_interval(system: System, doubles: Bool[Array, ""], later: Any, step: Any) -> Any:
+def earlier_interval(
+    system: TimeInvariantSystem, doubles: Bool[Array, ""], later: Any, step: Any
+) -> Any:
     """A copy of the later interval, or one step."""
     return select(doubles, later, step) if system.discrete else later
 

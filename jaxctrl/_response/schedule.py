@@ -17,7 +17,7 @@ from jaxctrl._linalg.balancing import balance
 from jaxctrl._linalg.norms import norm_bound
 from jaxctrl._linalg.tracing import batch_max, zeros_unless
 from jaxctrl._response.polynomials import polynomial_count
-from jaxctrl._systems.base import System
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl._systems.times import is_valid_horizon, most_steps
 
 
@@ -53,7 +53,7 @@ def most_doublings(dtype: np.dtype) -> int:
     return 40 if is_double(dtype) else 22
 
 
-def make_schedule(system: System, T: Float[Array, ""], *, endless: bool) -> Schedule:
+def make_schedule(system: TimeInvariantSystem, T: Float[Array, ""], *, endless: bool) -> Schedule:
     """With `endless`, a horizon that no levels cover ends where the response has died out."""
     system, T = lax.stop_gradient((system, T))
     form = system.first_order()
@@ -100,7 +100,7 @@ def binary_levels(
     return used.sum(dtype=np.int32), spans[order].astype(real_dtype(steps.dtype)), order % 2 == 0
 
 
-def explain_uncovered(system: System, T: float) -> str:
+def explain_uncovered(system: TimeInvariantSystem, T: float) -> str:
     """Why no levels cover a horizon."""
     if np.isinf(T):
         return (

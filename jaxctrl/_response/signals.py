@@ -8,59 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array, Inexact, Real
 
 from jaxctrl._linalg.arrays import Numbers, cast, common_dtype, is_traced, read, real_dtype
 from jaxctrl._systems.base import System
+from jaxctrl._systems.formulas import Formula, trace
 
 Signal = Callable[[Real[Array, ""]], Inexact[Array, " m"]]
-
-_NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
-
-
-class _Program:
-    """A traced function without its numbers. Two are equal when they do the same operations."""
-
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        variables = [*jaxpr.constvars, *jaxpr.invars, *(v for e in jaxpr.eqns for v in e.outvars)]
-        index: dict[Any, int] = {variable: k for k, variable in enumerate(variables)}
-        self._key = (
-            tuple(variable.aval for variable in variables),
-            tuple(
-                (step.primitive, tuple(step.params.items()), tuple(index[v] for v in step.invars))
-                for step in jaxpr.eqns
-            ),
-            tuple(index[variable] for variable in jaxpr.outvars),
-        )
-
-    def __hash__(self) -> int:
-        return hash(self._key[0])
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
-
-
-class _Formula(eqx.Module):
-    """A function of time, with every number that it used as a leaf.
-
-    Compiled code cannot be cached by the function itself: each new lambda would compile again,
-    and an old one would keep the values that its variables had at the first call.
-    """
-
-    numbers: list[Any]
-    program: _Program = eqx.field(static=True)
-
-    def __call__(self, t: Real[Array, ""]) -> Inexact[Array, " m"]:
-        jaxpr = self.program.jaxpr
-        time: Any = jaxpr.invars[-1].aval
-        return eval_jaxpr(jaxpr, self.numbers, t.astype(time.dtype))[0]
 
 
 class _Table(eqx.Module):
@@ -94,7 +48,7 @@ def sensitivity(signal: Signal, tangent: Any) -> Signal | None:
 
     Steps must resolve it too: u = a sin(100 t) at a = 0 says nothing of its derivative in a.
     """
-    if not isinstance(signal, _Formula) or not jax.tree.leaves(tangent):
+    if not isinstance(signal, Formula) or not jax.tree.leaves(tangent):
         return None
 
     def direction(number: Array) -> Array:
@@ -102,21 +56,23 @@ def sensitivity(signal: Signal, tangent: Any) -> Signal | None:
         return jnp.where(number == 0, 1, number) * pattern.astype(number.dtype)
 
     signal = lax.stop_gradient(signal)
-    pairs = zip(signal.numbers, tangent.numbers, strict=True)
-    directions = [None if varied is None else direction(number) for number, varied in pairs]
-    return jax.tree_util.Partial(_directional, signal, _Formula(directions, signal.program))
+    directions = jax.tree.map(
+        lambda varied, number: None if varied is None else direction(number),
+        tangent,
+        signal,
+        is_leaf=lambda leaf: leaf is None,
+    )
+    return jax.tree_util.Partial(_directional, signal, directions)
 
 
-def _directional(formula: _Formula, direction: _Formula, t: Real[Array, ""]) -> Array:
+def _directional(formula: Formula, direction: Formula, t: Real[Array, ""]) -> Array:
     _, slope = eqx.filter_jvp(lambda formula: formula(t), (formula,), (direction,))
     return jnp.zeros_like(formula(t)) if slope is None else jnp.nan_to_num(slope)
 
 
 def _read_formula(system: System, u: Callable[[Any], Any]) -> tuple[Signal, Numbers]:
-    def vector(t: Array) -> Array:
-        result = u(t)
-        numbers = read(result, "u(t)")
-        values = jnp.asarray(numbers.values)
+    def vector(result: Any) -> Array:
+        values = jnp.asarray(read(result, "u(t)").values)
         if values.size != system._inputs or values.squeeze().ndim > 1:
             raise ValueError(
                 f"u(t) must return {system._inputs} number(s), one for each input, "
@@ -125,30 +81,8 @@ def _read_formula(system: System, u: Callable[[Any], Any]) -> tuple[Signal, Numb
         return values.reshape(-1)
 
     time = jax.dtypes.canonicalize_dtype(int) if system.discrete else real_dtype(system._dtype)
-    try:
-        closed, shape = jax.make_jaxpr(vector, return_shape=True)(jax.ShapeDtypeStruct((), time))
-    except _NEEDS_VALUES as error:
-        raise ValueError(
-            "u is traced by JAX, so it cannot hand t to NumPy, math or a Python `if`; write it "
-            "with jax.numpy (jnp.sin, jnp.where, jnp.interp, and jnp.asarray(table) to index)."
-        ) from error
-
-    # Python numbers are written into the trace. Give each a variable, as arrays have.
-    jaxpr, numbers, variables = closed.jaxpr, list(closed.consts), list(closed.jaxpr.constvars)
-
-    def hoisted(atom: Any) -> Var:
-        if not isinstance(atom, Literal):
-            return atom
-        numbers.append(np.asarray(atom.val, getattr(atom.aval, "dtype", None)))
-        variables.append(Var(atom.aval))
-        return variables[-1]
-
-    steps = [step.replace(invars=[hoisted(atom) for atom in step.invars]) for step in jaxpr.eqns]
-    results = [hoisted(atom) for atom in jaxpr.outvars]
-    program = _Program(jaxpr.replace(constvars=variables, eqns=steps, outvars=results))
-    # A copy, since the caller may overwrite a NumPy array before the trajectory is sampled.
-    numbers = [jax.device_put(np.array(n)) if isinstance(n, np.ndarray) else n for n in numbers]
-    return _Formula(numbers, program), Numbers("u", np.zeros(0, shape.dtype), None)
+    formula = trace(u, "u", vector, jax.ShapeDtypeStruct((), time))
+    return formula, Numbers("u", np.zeros(0, formula._result.dtype), None)
 
 
 def _read_table(system: System, u: Any, T: Real[Array, ""]) -> tuple[Signal, Numbers]:

@@ -21,18 +21,18 @@ from jaxctrl._linalg.tracing import zeros_unless
 from jaxctrl._linalg.twofold import Twofold
 from jaxctrl._response import polynomials
 from jaxctrl._response.schedule import Schedule
-from jaxctrl._systems.base import System
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 
 def balanced_dynamics(
-    system: System, schedule: Schedule
+    system: TimeInvariantSystem, schedule: Schedule
 ) -> tuple[Inexact[Array, "N N"], Inexact[Array, "N m"]]:
     form = zeros_unless(schedule.valid, system).first_order()
     return schedule.balanced(form.A), schedule.balanced_columns(form.B)
 
 
 def step_propagator(
-    system: System, schedule: Schedule, T: Float[Array, ""]
+    system: TimeInvariantSystem, schedule: Schedule, T: Float[Array, ""]
 ) -> Inexact[Array, "N N"]:
     """E, in a form that can be differentiated."""
     if system.discrete:
@@ -43,7 +43,7 @@ def step_propagator(
 
 
 def step_response(
-    system: System, schedule: Schedule, T: Float[Array, ""]
+    system: TimeInvariantSystem, schedule: Schedule, T: Float[Array, ""]
 ) -> Inexact[Array, "N qm"]:
     """G, in a form that can be differentiated."""
     A, B = balanced_dynamics(system, schedule)
@@ -53,7 +53,9 @@ def step_response(
     return _wide(jnp.tensordot(_weights(h, A.dtype), _powers(A * h, B), 1))
 
 
-def step_gramian(system: System, schedule: Schedule, T: Float[Array, ""]) -> Inexact[Array, "N N"]:
+def step_gramian(
+    system: TimeInvariantSystem, schedule: Schedule, T: Float[Array, ""]
+) -> Inexact[Array, "N N"]:
     """GG*, as the series Σ hᵏ⁺¹ 𝓛ᵏ(BB*)/(k + 1)! in the map 𝓛(X) = AX + XA*."""
     A, B = balanced_dynamics(system, schedule)
     source = B @ adjoint(B)
@@ -71,7 +73,7 @@ def step_gramian(system: System, schedule: Schedule, T: Float[Array, ""]) -> Ine
 
 
 def exact_step_matrices(
-    system: System, schedule: Schedule, T: Float[Array, ""]
+    system: TimeInvariantSystem, schedule: Schedule, T: Float[Array, ""]
 ) -> tuple[Twofold, Twofold]:
     """E and G in twofold precision. Taylor's series needs no solve, so it keeps the digits."""
     A, B = system._exact_dynamics()

@@ -28,11 +28,13 @@ from jaxctrl._response.polynomials import polynomial_count
 from jaxctrl._response.step import balanced_dynamics, input_within_step, state_within_step
 from jaxctrl._steering.least_norm import Goal, Solution, vary_solution
 from jaxctrl._steering.plan import Path
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 
 class LinearPath(Path):
     """The least-energy motion of a time-invariant linear system."""
 
+    system: TimeInvariantSystem  # pyright: ignore[reportIncompatibleVariableOverride]
     ladder: Ladder
     solution: Solution
 

@@ -22,14 +22,16 @@ from jaxctrl._steering.least_norm import Goal, Outcome, solve
 from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.shortcut import energy_from_gramian
 from jaxctrl._steering.status import Status
-from jaxctrl._systems.base import System
 from jaxctrl._systems.states import Task
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 Energy = tuple[Float[Array, ""], Float[Array, ""], Int[Array, ""]]
 
 
 @compiled()
-def linear_plan(system: System, task: Task, T: Float[Array, ""], tol: Float[Array, ""]) -> Plan:
+def linear_plan(
+    system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
+) -> Plan:
     path, outcome = _factor_and_solve(system, task, T, tol, endless=False, keep_levels=True)
     from_times, from_jumps = _integration_errors(lax.stop_gradient(path), outcome)
     miss = outcome.miss + from_times + from_jumps
@@ -39,17 +41,26 @@ def linear_plan(system: System, task: Task, T: Float[Array, ""], tol: Float[Arra
     status = jnp.where(jnp.isinf(T), np.int32(Status.INVALID_INPUT), status)
     energy = with_derivatives_of(outcome.energy, smooth_energy, path)
     energy = jnp.where(status == Status.OK, energy, jnp.inf)
-    return Plan(energy, miss, tol, outcome.condition, jnp.int32(0), status, path)
+    return Plan(
+        energy, miss, tol, outcome.condition, jnp.int32(0), status, jnp.zeros(0, T.dtype), path
+    )
 
 
 @compiled()
-def linear_energy(system: System, task: Task, T: Float[Array, ""], tol: Float[Array, ""]) -> Energy:
+def linear_energy(
+    system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
+) -> Energy:
     """The energy, the miss if it had to be measured, and the status."""
     return differentiated_as(_energy)(system, task, T, tol)
 
 
 def _energy(
-    system: System, task: Task, T: Float[Array, ""], tol: Float[Array, ""], *, differentiable: bool
+    system: TimeInvariantSystem,
+    task: Task,
+    T: Float[Array, ""],
+    tol: Float[Array, ""],
+    *,
+    differentiable: bool,
 ) -> Energy:
     def factored() -> Energy:
         path, (energy, miss, status, *_) = _factor_and_solve(
@@ -67,7 +78,11 @@ def _energy(
 
 
 def _factor_and_solve(
-    system: System, task: Task, T: Float[Array, ""], tol: Float[Array, ""], **options: bool
+    system: TimeInvariantSystem,
+    task: Task,
+    T: Float[Array, ""],
+    tol: Float[Array, ""],
+    **options: bool,
 ) -> tuple[LinearPath, Outcome]:
     ladder = climb(system, T, **options)
     solution, outcome = solve(ladder, Goal.of(task, ladder.schedule.scaling), tol)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._linalg.tracing import compiled
-from jaxctrl._steering.status import Status, explain
+from jaxctrl._steering.status import Status, explain, fail_at_run_time, failure
 from jaxctrl._systems.base import System
 from jaxctrl._systems.options import read_derivative
 from jaxctrl._systems.states import Task
@@ -57,6 +58,8 @@ class Plan(eqx.Module):
         tol: The largest miss that is `ok`.
         condition: The condition number of the Gramian of what is aimed at.
         iterations: How many iterations the method took. Linear systems need none.
+        step_sizes: For a semilinear system, how far each of the first 64 iterations moved the
+            position at most, followed by NaN. It is empty for a linear system.
         status: How steering ended, as an integer that compares with `Status`.
 
     Example:
@@ -72,6 +75,7 @@ class Plan(eqx.Module):
     condition: Float[Array, ""]
     iterations: Int[Array, ""]
     status: Int[Array, ""]
+    step_sizes: Float[Array, " iterations"]
     _path: Path
 
     @property
@@ -144,7 +148,23 @@ class Plan(eqx.Module):
             energy=energy_text(self.energy),
             miss=f"{self.miss:.1e} (tolerance {self.tol:.1e})",
             condition=f"{self.condition:.1e}",
+            **({"iterations": self.iterations} if self.iterations else {}),
         )
+
+
+def require_landing(plan: Plan) -> Plan:
+    """Raise for a plan that failed: now if that is known, or else when it is used."""
+    dtype = plan.system._dtype
+    if is_traced(plan.status):
+        # Every use of a plan goes through one of these. Guarding the rest too would copy it for
+        # each member of a batch.
+        def figures(plan: Plan) -> tuple[Array, ...]:
+            return plan.energy, plan.miss, plan.status
+
+        return eqx.tree_at(figures, plan, fail_at_run_time(figures(plan), plan.status, dtype))
+    if (status := Status(int(plan.status))) != Status.OK:
+        raise failure(status, plan.miss, plan.tol, dtype, plan)
+    return plan
 
 
 @compiled("derivative")
@@ -159,8 +179,7 @@ def _sample(plan: Plan, t: Float[Array, "*times"], derivative: int | None) -> Ar
         elif derivative < system.order:
             value = path.state(t).reshape(system.order, -1)[derivative]
         else:
-            form = system.first_order()
-            value = (form.A @ path.state(t) + form.B @ path.input(t))[-system._size :]
+            value = system._highest_derivative(t, path.state(t), path.input(t))
         return jnp.where(valid, value, jnp.nan)
 
     sample = jax.vmap(at, (None, 0)) if t.ndim else at

@@ -15,15 +15,15 @@ from jaxctrl._response.doubling import earlier_interval
 from jaxctrl._response.schedule import make_schedule
 from jaxctrl._response.step import step_gramian, step_propagator
 from jaxctrl._steering.least_norm import Goal
-from jaxctrl._systems.base import System
 from jaxctrl._systems.states import Task
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 # The relative error of the energy that is accepted, in units of eps.
 _ALLOWED = 2048
 
 
 def energy_from_gramian(
-    system: System, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
+    system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """The energy, and whether it can be trusted."""
     dtype = system._dtype

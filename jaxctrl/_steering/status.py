@@ -28,6 +28,10 @@ class Status(enum.IntEnum):
         HORIZON_TOO_LONG: The horizon is too long for the system's fastest time scale, or is
             infinite for a system that is not stable.
         INVALID_INPUT: A trace hid what would have raised `ValueError`.
+        UNRESOLVED: The mesh of a time-varying or semilinear problem is too coarse.
+        NOT_CONVERGED: An iteration did not settle.
+        NOT_FINITE: f, A(t) or B(t) gave NaN or infinity.
+        INFEASIBLE: No input within the bounds of `refine` was found to land.
 
     Example:
         >>> import jaxctrl as jc
@@ -42,6 +46,10 @@ class Status(enum.IntEnum):
     OVERFLOW = 3
     HORIZON_TOO_LONG = 4
     INVALID_INPUT = 5
+    UNRESOLVED = 6
+    NOT_CONVERGED = 7
+    NOT_FINITE = 8
+    INFEASIBLE = 9
 
 
 class SteeringError(RuntimeError):
@@ -79,6 +87,22 @@ _EXPLANATIONS = {
         "an entry is not finite, the horizon or the tolerance is not valid, or the leading "
         "coefficient is singular; make the same call outside jit and vmap to learn which"
     ),
+    Status.UNRESOLVED: (
+        "the mesh is too coarse for the motion; pass a larger resolution= (jit and vmap fix it), "
+        "or shorten the horizon"
+    ),
+    Status.NOT_CONVERGED: (
+        "the iteration did not converge; a nearer target, another horizon, or moving the linear "
+        "part of f into the system may help"
+    ),
+    Status.NOT_FINITE: (
+        "f, A(t) or B(t) gave NaN or infinity on the way; check that it is defined wherever the "
+        "state may go"
+    ),
+    Status.INFEASIBLE: (
+        "the bounds are infeasible, as no input within them was found to land; widen them or "
+        "lengthen the horizon"
+    ),
 }
 
 
@@ -93,7 +117,7 @@ def first_failure(failures: dict[Status, Bool[Array, ""]]) -> Int[Array, ""]:
 def explain(status: Status, dtype: np.dtype) -> str:
     """The cause of a failure and what may help."""
     text = _EXPLANATIONS[status].format(precision="double" if is_double(dtype) else "single")
-    if is_double(dtype) or status == Status.INVALID_INPUT:
+    if is_double(dtype) or "{precision}" not in _EXPLANATIONS[status]:
         return text
     return text + ", or use double precision"
 

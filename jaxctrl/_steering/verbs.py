@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._response.schedule import explain_uncovered
 from jaxctrl._steering.linear import linear_energy, linear_plan
-from jaxctrl._steering.plan import Plan
+from jaxctrl._steering.plan import Plan, require_landing
 from jaxctrl._steering.status import Status, fail_at_run_time, failure
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
@@ -70,20 +69,7 @@ def steer(
         raise ValueError("The only cost is the energy of the input; leave cost as None.")
     system, task = read_task(as_system(system), x0, x1, output)
     plan = linear_plan(system, task, read_horizon(system, T), read_tolerance(tol, system._dtype))
-    if not throw:
-        return plan
-    if is_traced(plan.status):
-        # Every use of a plan goes through one of these. Guarding the rest too would copy it for
-        # each member of a batch.
-        def figures(plan: Plan) -> tuple[Array, ...]:
-            return plan.energy, plan.miss, plan.status
-
-        return eqx.tree_at(
-            figures, plan, fail_at_run_time(figures(plan), plan.status, system._dtype)
-        )
-    if (status := Status(int(plan.status))) != Status.OK:
-        raise failure(status, plan.miss, plan.tol, system._dtype, plan)
-    return plan
+    return require_landing(plan) if throw else plan
 
 
 def minimum_energy(

@@ -1,7 +1,7 @@
-"""What every time-invariant linear kind of system supplies to the verbs."""
+"""What every kind of system supplies to the verbs."""
 
 import abc
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -9,19 +9,17 @@ import numpy as np
 from jaxtyping import Array, Inexact, Real
 
 from jaxctrl._linalg.arrays import is_traced
-from jaxctrl._linalg.exponential import expm
-from jaxctrl._linalg.twofold import Twofold
-
-if TYPE_CHECKING:
-    from jaxctrl._systems.linear import LinearSystem
 
 
 class System(eqx.Module):
-    """A linear system of `order` blocks of states: the position, then its derivatives."""
+    """A system whose state has `order` blocks: the position, then its derivatives.
 
-    B: Inexact[Array, "n m"]
-    C: Inexact[Array, "p n"] | None
-    discrete: bool = eqx.field(static=True)
+    Its first-order form is z' = A(t)z + B(t)u, with `_force` added to the last block if it is
+    not linear.
+    """
+
+    C: eqx.AbstractVar[Inexact[Array, "p n"] | None]
+    discrete: eqx.AbstractVar[bool]
 
     @property
     @abc.abstractmethod
@@ -29,43 +27,63 @@ class System(eqx.Module):
         """The highest derivative in the system's equation."""
 
     @abc.abstractmethod
-    def first_order(self) -> "LinearSystem":
+    def first_order(self) -> "System":
         """The companion form, whose state stacks the position and its derivatives."""
 
-    def _exact_dynamics(self) -> tuple[Twofold, Twofold]:
-        """A and B of the companion form, with the digits that forming it rounds away."""
-        form = self.first_order()
-        return Twofold.of(form.A), Twofold.of(form.B)
+    @property
+    @abc.abstractmethod
+    def _layout(self) -> jax.ShapeDtypeStruct:
+        """The shape and type of B, with the batch axes of a system that came out of `vmap`."""
 
-    def _companion_condition(self) -> Real[Array, ""] | float:
-        """How many roundings forming the companion form can be worth."""
-        return 1.0
+    @abc.abstractmethod
+    def _coefficients(
+        self, t: Real[Array, ""]
+    ) -> tuple[Inexact[Array, "N N"], Inexact[Array, "N m"]]:
+        """A(t) and B(t) of the first-order form."""
 
-    def _propagator(self, t: Real[Array, ""]) -> Inexact[Array, "N N"]:
-        """The transition matrix of the companion form over a continuous time t."""
-        return expm(self.first_order().A * t)
+    @abc.abstractmethod
+    def _astype(self, dtype: np.dtype) -> Self:
+        """The same system, computing in another type."""
+
+    @property
+    def _is_linear(self) -> bool:
+        return True
+
+    @property
+    def _linear_part(self) -> "System":
+        return self
+
+    def _force(self, t: Real[Array, ""], x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+        """The nonlinear term of the highest derivative, at the position x."""
+        return 0 * x
+
+    def _solve_leading(self, right: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+        """What a term on the right-hand side adds to the highest derivative."""
+        return right
+
+    def _highest_derivative(
+        self, t: Real[Array, ""], state: Inexact[Array, " N"], u: Inexact[Array, " m"]
+    ) -> Inexact[Array, " n"]:
+        (A, B), n = self._coefficients(t), self._size
+        linear = A[-n:] @ state + B[-n:] @ u
+        return linear if self._is_linear else linear + self._force(t, state[:n])
 
     @property
     def _size(self) -> int:
         """The length of the position."""
-        return self.B.shape[-2]
+        return self._layout.shape[-2]
 
     @property
     def _inputs(self) -> int:
-        return self.B.shape[-1]
+        return self._layout.shape[-1]
 
     @property
     def _dtype(self) -> np.dtype:
-        return self.B.dtype
-
-    def _astype(self, dtype: np.dtype) -> Self:
-        return self if dtype == self._dtype else jax.tree.map(lambda M: M.astype(dtype), self)
-
-    def _with_inputs(self, B: Inexact[Array, "n k"]) -> Self:
-        return eqx.tree_at(lambda system: system.B, self, B)
+        return self._layout.dtype
 
     def __str__(self) -> str:
-        if is_traced(self) or getattr(self.B, "ndim", 0) != 2:
+        leaves = jax.tree.leaves(self)
+        if is_traced(self) or not all(map(eqx.is_array, leaves)) or self._layout.ndim != 2:
             return repr(self)
         time = "discrete" if self.discrete else "continuous"
         return (

@@ -9,12 +9,12 @@ from jaxtyping import Array
 from jaxctrl._linalg import twofold
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._linalg.twofold import Twofold
-from jaxctrl._systems.base import System
 from jaxctrl._systems.checks import is_singular, scaled_condition
 from jaxctrl._systems.linear import LinearSystem
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 
-class PolynomialSystem(System):
+class PolynomialSystem(TimeInvariantSystem):
     """A system given by the coefficients of a matrix polynomial in d/dt."""
 
     @abc.abstractmethod
@@ -37,6 +37,10 @@ class PolynomialSystem(System):
     def _companion_condition(self) -> Array | float:
         leading = self._polynomial()[1]
         return 1.0 if leading is None else scaled_condition(leading)
+
+    def _solve_leading(self, right: Array) -> Array:
+        leading = self._polynomial()[1]
+        return right if leading is None else jnp.linalg.solve(leading, right)
 
     def _equation(self) -> tuple[Array, Array | None]:
         """The right side [-A₀, …, -A_(l-1), B] of the equation for q⁽ˡ⁾, and A_l."""

@@ -21,9 +21,9 @@ def as_system(obj: Any) -> System:
         LinearSystem: 1 state(s), 1 input(s), discrete time, float64
     """
     if isinstance(obj, System):
-        if obj.B.ndim > 2:
+        if obj._layout.ndim > 2:
             raise ValueError(
-                f"This is a batch of systems, of shape {obj.B.shape[:-2]}; "
+                f"This is a batch of systems, of shape {obj._layout.shape[:-2]}; "
                 "call the function on it through jax.vmap."
             )
         return obj

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxctrl._systems.base import System
 from jaxctrl._systems.checks import read_input_matrix, read_output_matrix, read_square, unify
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 
-class LinearSystem(System):
+class LinearSystem(TimeInvariantSystem):
     """The system x' = Ax + Bu, or x⁺ = Ax + Bu in discrete time, with the output y = Cx.
 
     An immutable pytree: `jit`, `vmap` and `grad` pass through its matrices.

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Inexact
 
 from jaxctrl._linalg.arrays import Numbers, cast, common_dtype, read, real_dtype
@@ -51,7 +52,7 @@ def read_start(system: System, x0: Any) -> Numbers:
 
 def numbers_of(system: System) -> Numbers:
     """A system's part in the choice of a common type."""
-    return Numbers("system", system.B, real_dtype(system._dtype))
+    return Numbers("system", np.zeros(0, system._dtype), real_dtype(system._dtype))
 
 
 def read_task(system: System, x0: Any, x1: Any, output: Any) -> tuple[System, Task]:
@@ -69,6 +70,8 @@ def read_task(system: System, x0: Any, x1: Any, output: Any) -> tuple[System, Ta
     start = read_start(system, x0)
     width, entry = (system._size, "state") if C is None else (len(C.values), "output")
     target = read_rows(x1, "x1", width, system.order, entry)
-    dtype = common_dtype(numbers_of(system), start, target, *([] if C is None else [C]))
+    given = numbers_of(system), start, target, *([] if C is None else [C])
+    system = system._astype(common_dtype(*given))
+    dtype = system._dtype
     task = Task(cast(start, dtype), cast(target, dtype), None if C is None else cast(C, dtype))
-    return system._astype(dtype), task
+    return system, task

@@ -1,0 +1,131 @@
+"""A motion kept as values at the nodes of a mesh, and the check that it lands."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxctrl._linalg.arrays import epsilon, is_double
+from jaxctrl._linalg.norms import adjoint, norm, squared_norm
+from jaxctrl._linalg.tracing import batch_max
+from jaxctrl._response import collocation
+from jaxctrl._response.collocation import Grid, Panels
+from jaxctrl._steering.plan import Path
+from jaxctrl._systems.base import System
+
+_MOST_SWEEPS = 40
+
+
+class NodalPath(Path):
+    """On each panel, the input and the state are the polynomials through these values."""
+
+    edges: Float[Array, " P+1"]
+    inputs: Inexact[Array, "P q m"]
+    # The state at the start of the panel, and then at its nodes.
+    states: Inexact[Array, "P q+1 N"]
+
+    def input(self, t: Float[Array, ""]) -> Inexact[Array, " m"]:
+        index, place = collocation.locate(self.edges, t / self.T)
+        return collocation.interpolate(collocation.rule(t.dtype).nodes, self.inputs[index], place)
+
+    def state(self, t: Float[Array, ""]) -> Inexact[Array, " N"]:
+        index, place = collocation.locate(self.edges, t / self.T)
+        points = np.insert(collocation.rule(t.dtype).nodes, 0, 0)
+        return collocation.interpolate(points, self.states[index], place)
+
+    def input_energy(self) -> Float[Array, " m"]:
+        root, _ = Grid.of(self.edges, self.T).roots()
+        return squared_norm((root * self.inputs).reshape(-1, self.inputs.shape[-1]), axis=0)
+
+
+def node_states(
+    panels: Panels, x0: Inexact[Array, " N"], driven: Inexact[Array, "P columns-N"]
+) -> Inexact[Array, "P q+1 N"]:
+    """The `states` of a `NodalPath`."""
+    nodes, starts, _ = collocation.respond(panels, x0, driven)
+    return jnp.concatenate([starts[:, None], nodes], axis=1)
+
+
+class Whitening(NamedTuple):
+    """Z such that ZG has orthonormal rows where `visible`, and zero rows elsewhere.
+
+    So (ZG)*Zd is the shortest v with Gv = d, found without forming GG*.
+    """
+
+    Z: Inexact[Array, "k p"]
+    visible: Bool[Array, " k"]
+
+    @staticmethod
+    def of(G: Inexact[Array, "p unknowns"]) -> "Whitening":
+        G, eps = jnp.nan_to_num(lax.stop_gradient(G), posinf=0, neginf=0), epsilon(G.dtype)
+        # Even rows ignore the units of the states. The floor keeps rounding from posing as a row.
+        size = norm(G, axis=1)
+        weights = jnp.where(size > 0, 1 / jnp.maximum(size, eps**0.5 * size.max()), 0)
+        R = jnp.linalg.qr(adjoint(weights[:, None] * G), mode="r")
+        U, sigma, _ = jnp.linalg.svd(adjoint(R), full_matrices=False)
+        visible = sigma > eps ** (3 / 4) * sigma[0]
+        return Whitening(
+            jnp.where(visible, 1 / sigma, 0)[:, None] * adjoint(U) * weights[None], visible
+        )
+
+
+def replay(
+    system: System,
+    grid: Grid,
+    x0: Inexact[Array, " N"],
+    U: Inexact[Array, "P q m"],
+    X: Inexact[Array, "P q n"],
+) -> Inexact[Array, " N"]:
+    """The final state under the input U, open loop. X is a first guess at the positions.
+
+    It is NaN if the force is too stiff for some panel.
+    """
+    panels = collocation.build_panels(system, grid).positions(system._size)
+    if system._is_linear:
+        return collocation.respond(panels, x0, collocation.drive(U))[2]
+    eps, columns = epsilon(x0.dtype), len(x0) + U[0].size
+
+    def advance(x: Array, row: tuple[Panels, Array, Array, Array]) -> tuple[Array, None]:
+        (nodes, end), times, U, X = row
+        known = jnp.concatenate([x, U.ravel()])
+        unforced = nodes[..., :columns] @ known
+
+        def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, X, _, _ = state
+            F = jax.vmap(system._force)(times, X).ravel()
+            new = unforced + nodes[..., columns:] @ F
+            return count + 1, new, F, abs(new - X).max() / (abs(new).max() + abs(unforced).max())
+
+        def unsettled(state: tuple[Array, ...]) -> Array:
+            return (state[0] < _MOST_SWEEPS) & batch_max(state[3] > 16 * eps)
+
+        first = jnp.int32(0), X, jnp.zeros(X.size, X.dtype), jnp.ones((), X.dtype)
+        _, _, F, change = lax.while_loop(unsettled, sweep, first)
+        return jnp.where(change > 1024 * eps, jnp.nan, end @ jnp.concatenate([known, F])), None
+
+    return lax.scan(advance, x0, (panels, grid.times, U, X))[0]
+
+
+def roughness(path: NodalPath, noise: Float[Array, ""]) -> Float[Array, " P"]:
+    """How far each panel is from resolving the motion, relative to each signal's largest value.
+
+    `noise` is the relative rounding in the input, which no mesh removes.
+    """
+    eps, shares = epsilon(path.edges.dtype), jnp.diff(path.edges)
+
+    def relative(values: Array) -> Array:
+        peaks = abs(values).max(axis=(0, 1))
+        floor = peaks.max() * eps ** (1 / 3) + np.finfo(peaks.dtype).tiny
+        return (collocation.tails(values) / (peaks + floor)[None]).max(axis=1)
+
+    # An input may jump, where B does. What that costs shrinks with the panel.
+    inputs = relative(path.inputs) * jnp.minimum(1, 1024 * shares)
+    return jnp.maximum(jnp.maximum(relative(path.states[:, 1:]), inputs) - noise, 0) * (shares > 0)
+
+
+def roughness_limits(dtype: np.dtype) -> tuple[float, float]:
+    """What an adaptive mesh aims at, and the most at which a plan can be `ok`."""
+    return (1e-8, 1e-4) if is_double(dtype) else (1e-4, 1e-2)
