@@ -63,7 +63,7 @@ class Whitening(NamedTuple):
         G, eps = jnp.nan_to_num(lax.stop_gradient(G), posinf=0, neginf=0), epsilon(G.dtype)
         # Even rows ignore the units of the states. The floor keeps rounding from posing as a row.
         size = norm(G, axis=1)
-        weights = jnp.where(size > 0, 1 / jnp.maximum(size, eps**0.5 * size.max()), 0)
+        weights = jnp.where(size > 0, 1 / jnp.maximum(size, eps**0.2 * size.max()), 0)
         R = jnp.linalg.qr(adjoint(weights[:, None] * G), mode="r")
         U, sigma, _ = jnp.linalg.svd(adjoint(R), full_matrices=False)
         visible = sigma > eps ** (3 / 4) * sigma[0]

@@ -6,14 +6,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctrl._linalg.arrays import is_traced
+from jaxctrl._response.meshes import read_resolution
 from jaxctrl._response.schedule import explain_uncovered
 from jaxctrl._steering.linear import linear_energy, linear_plan
 from jaxctrl._steering.plan import Plan, require_landing
+from jaxctrl._steering.semilinear import meshed_plan
 from jaxctrl._steering.status import Status, fail_at_run_time, failure
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.states import read_task
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl._systems.times import read_horizon
 
 
@@ -26,6 +29,7 @@ def steer(
     output: Any = None,
     cost: None = None,
     tol: Any = None,
+    resolution: int | None = None,
     throw: bool = True,
 ) -> Plan:
     """Find the input of least energy ∫₀ᵀ‖u‖²dt that takes a system from x0 to x1.
@@ -34,8 +38,12 @@ def steer(
     never formed, so the miss is about eps·√cond(W). It is measured in extra precision, and a
     plan that says `ok` lands. The cost is O(n³ log(‖A‖T)).
 
+    Time-varying and semilinear systems are solved on a mesh, and `miss` includes its error. A
+    semilinear plan is the fixed point of Sharma and George's iteration wherever that is found. It
+    lands, but need not have the least energy: `refine` finds that.
+
     Args:
-        system: A linear system of any order, continuous or discrete.
+        system: Any system.
         x0: The first state. Above order one it is the position, or rows (position, velocity, …).
             Rows left out are zero.
         x1: The target, in the same form. Rows left out are free.
@@ -44,6 +52,8 @@ def steer(
         cost: None, for the energy. No other cost is supported.
         tol: The largest miss, relative to max(‖x0‖, ‖x1‖), that counts as landing. The default
             is 1e-6 in double precision and 1e-3 in single.
+        resolution: For a system solved on a mesh, a number of equal panels. By default the mesh
+            adapts, except under `jit` or `vmap`, where it is guessed.
         throw: Whether to raise when the plan does not land, or only to set its `status`.
 
     Returns:
@@ -68,12 +78,24 @@ def steer(
     if cost is not None:
         raise ValueError("The only cost is the energy of the input; leave cost as None.")
     system, task = read_task(as_system(system), x0, x1, output)
-    plan = linear_plan(system, task, read_horizon(system, T), read_tolerance(tol, system._dtype))
+    T, tol = read_horizon(system, T), read_tolerance(tol, system._dtype)
+    resolution = read_resolution(resolution)
+    if isinstance(system, TimeInvariantSystem):
+        plan = linear_plan(system, task, T, tol)
+    else:
+        plan = meshed_plan(system, task, T, tol, resolution)
     return require_landing(plan) if throw else plan
 
 
 def minimum_energy(
-    system: System, x0: Any, x1: Any, T: Any, *, output: Any = None, throw: bool = True
+    system: System,
+    x0: Any,
+    x1: Any,
+    T: Any,
+    *,
+    output: Any = None,
+    resolution: int | None = None,
+    throw: bool = True,
 ) -> Float[Array, ""]:
     """The least energy ∫₀ᵀ‖u‖²dt, or Σ‖u‖², that takes a linear system from x0 to x1.
 
@@ -84,8 +106,9 @@ def minimum_energy(
         system: A linear system of any order, continuous or discrete.
         x0: The first state, as for `steer`.
         x1: The target, as for `steer`.
-        T: The horizon. It may be `inf` for a stable system.
+        T: The horizon. It may be `inf` for a stable, time-invariant system.
         output: A matrix C, to require only Cx(T) = x1. True takes the system's own C.
+        resolution: For a time-varying system, as for `steer`.
         throw: Whether to raise when no input lands on the target, or to return `inf`.
 
     Returns:
@@ -102,7 +125,16 @@ def minimum_energy(
         >>> print(f"{energy(1.0):.9f} {jax.grad(energy)(1.0):.9f}")
         12.000000000 -36.000000000
     """
-    system, task = read_task(as_system(system), x0, x1, output)
+    system = as_system(system)
+    if not system._is_linear:
+        raise ValueError(
+            "minimum_energy needs a linear system; for a semilinear one take the energy of "
+            "refine(steer(...)), which is locally least."
+        )
+    if not isinstance(system, TimeInvariantSystem):
+        return steer(system, x0, x1, T, output=output, resolution=resolution, throw=throw).energy
+    read_resolution(resolution)
+    system, task = read_task(system, x0, x1, output)
     T, tol = read_horizon(system, T, infinite=True), read_tolerance(None, system._dtype)
     energy, miss, status = linear_energy(system, task, T, tol)
     if is_traced(status):

@@ -1,6 +1,6 @@
 """States and targets as users write them."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jaxtyping import Array, Inexact
 from jaxctrl._linalg.arrays import Numbers, cast, common_dtype, read, real_dtype
 from jaxctrl._systems.base import System
 from jaxctrl._systems.checks import read_output_matrix
+
+Kind = TypeVar("Kind", bound=System)
 
 
 class Task(eqx.Module):
@@ -55,7 +57,7 @@ def numbers_of(system: System) -> Numbers:
     return Numbers("system", np.zeros(0, system._dtype), real_dtype(system._dtype))
 
 
-def read_task(system: System, x0: Any, x1: Any, output: Any) -> tuple[System, Task]:
+def read_task(system: Kind, x0: Any, x1: Any, output: Any) -> tuple[Kind, Task]:
     """Check a steering problem, and bring the system and the states to one type."""
     if system._inputs == 0:
         raise ValueError("The system has no inputs to steer it with; give it an input matrix B.")
