@@ -159,7 +159,8 @@ def linearise(
     _, q, n = X.shape
 
     def panel(nodes: Array, ends: Array, X: Array, F: Array, D: Array) -> tuple[Array, Array]:
-        free, forced = jnp.split(jnp.vstack([nodes.reshape(q * n, -1), ends]), [-q * n], axis=1)
+        rows = jnp.vstack([nodes.reshape(q * n, -1), ends])
+        free, forced = rows[:, : -q * n], rows[:, -q * n :]
         offset = F - jnp.einsum("qij,qj->qi", D, X)
         direct = jnp.hstack([free, forced @ offset.reshape(-1, 1)])
         feedback = jnp.einsum("rqi,qij->rqj", forced.reshape(-1, q, n), D).reshape(-1, q * n)
