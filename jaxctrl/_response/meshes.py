@@ -42,14 +42,17 @@ def on_a_mesh(
     resolution: int | None,
     *,
     traced: bool,
+    first: Float[Array, " edges"] | None = None,
 ) -> Result:
     """Call `solve(edges)`, and split the panels whose excess is above 1 until none is left.
 
     `solve` returns its result and each panel's error over what is allowed. It must judge its own
     result, because the mesh may stay too coarse. With `resolution`, or if `traced`, it is called
-    once, on equal panels.
+    once, on equal panels. Without `resolution`, the mesh `first` replaces those to start from.
     """
     dtype = real_dtype(system._dtype)
+    if traced and resolution is None and first is not None:
+        return solve(first)[0]
     if resolution is not None or traced:
         count = resolution or _guess_panels(system, T)
         return solve(jax.device_put(np.linspace(0, 1, count + 1, dtype=dtype)))[0]
@@ -57,6 +60,9 @@ def on_a_mesh(
     unknowns = len(rule(dtype).nodes) * system.order * system._size
     most = max(min(_MOST_PANELS, _MOST_ENTRIES / unknowns**2), _FEWEST_PANELS)
     edges = np.linspace(0, 1, _FEWEST_PANELS + 1, dtype=dtype)
+    if first is not None:
+        edges = np.unique(first)
+        most = max(most, len(edges) - 1)
     result, excess = solve(_padded(edges, most))
     for _ in range(_MOST_ROUNDS):
         finer = _split(edges, np.asarray(excess)[: len(edges) - 1])
