@@ -9,6 +9,9 @@ from jaxctrl._plots import plot
 from jaxctrl._response.gramians import gramian, gramian_factor
 from jaxctrl._response.simulation import Trajectory, simulate
 from jaxctrl._response.transition import transition_matrix
+from jaxctrl._steering.contraction.certificate import Contraction, contraction
+from jaxctrl._steering.contraction.jacobian import ContractionJacobian, contraction_jacobian
+from jaxctrl._steering.contraction.lipschitz import estimate_lipschitz
 from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.status import Status, SteeringError
 from jaxctrl._steering.verbs import minimum_energy, steer
@@ -21,6 +24,8 @@ from jaxctrl._systems.semilinear import SemilinearSystem
 from jaxctrl._systems.time_varying import TimeVaryingSystem
 
 __all__ = [
+    "Contraction",
+    "ContractionJacobian",
     "HigherOrderSystem",
     "LinearSystem",
     "Plan",
@@ -32,7 +37,10 @@ __all__ = [
     "Trajectory",
     "Verification",
     "as_system",
+    "contraction",
+    "contraction_jacobian",
     "cosm",
+    "estimate_lipschitz",
     "examples",
     "expm",
     "gramian",

@@ -1,0 +1,1 @@
+"""Whether, and how fast, the iteration that steers a semilinear system contracts."""
