@@ -39,7 +39,8 @@ def plot(result: Plan | Trajectory) -> "Figure":
 
     A plan that aims at outputs, or at velocities too, gets a panel for each. Complex signals have
     their real parts on the left and imaginary parts on the right. Of more than nine signals in a
-    panel, the five largest are coloured and named, and the rest are grey.
+    panel, the five largest are coloured and named, and the rest are grey. A semilinear plan also
+    shows the step sizes of its iteration.
 
     Args:
         result: A plan from `steer`, failed or not, or a trajectory from `simulate`.
@@ -69,9 +70,14 @@ def draw(
     panels, discrete = _panels(result, samples), result.system.discrete
     is_complex = np.iscomplexobj(samples.x) or np.iscomplexobj(samples.u)
     parts = {"real part": np.real, "imaginary part": np.imag} if is_complex else {"": np.real}
-    size = (4 + 4.5 * len(parts), 0.8 + 2.6 * len(panels))
-    figure = new_figure(figsize=size, layout="constrained")
-    grid = figure.subplots(len(panels), len(parts), sharex=True, squeeze=False)
+    steps = np.asarray(result.step_sizes) if isinstance(result, Plan) else np.zeros(0)
+    has_steps = bool(np.isfinite(steps).any())
+    heights = [2.6 * len(panels)] + [2.0] * has_steps
+    figure = new_figure(figsize=(4 + 4.5 * len(parts), 0.8 + sum(heights)), layout="constrained")
+    areas = figure.add_gridspec(len(heights), height_ratios=heights)
+    grid = areas[0].subgridspec(len(panels), len(parts)).subplots(sharex=True, squeeze=False)
+    if has_steps:
+        _draw_steps(figure.add_subplot(areas[1]), steps)
     for column, (heading, part) in zip(grid.T, parts.items(), strict=True):
         for axes, panel in zip(column, panels, strict=True):
             _draw_panel(axes, samples.t, panel, part, discrete)
@@ -91,6 +97,17 @@ def draw(
     note = "" if samples.resolved else f"\n(too fast for the {len(samples.t)} samples drawn)"
     figure.suptitle(_title(result) + note, color=None if result.ok else "C3")
     return figure
+
+
+def _draw_steps(axes: "Axes", steps: np.ndarray) -> None:
+    """How far each iteration moved the position."""
+    shown = np.where(np.isfinite(steps) & (steps > 0), steps, np.nan)
+    axes.plot(np.arange(1, len(steps) + 1), shown, marker=".")
+    if np.isfinite(shown).any():
+        axes.set_yscale("log")
+    axes.locator_params(axis="x", integer=True)
+    axes.set(xlabel="iteration", ylabel="step size")
+    axes.grid(alpha=0.25)
 
 
 def _title(result: Plan | Trajectory) -> str:

@@ -12,7 +12,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxctrl._linalg.norms import adjoint
+from jaxctrl._linalg.norms import adjoint, norm
+from jaxctrl._linalg.tracing import select
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid, Panels
 from jaxctrl._steering.least_norm import Goal
@@ -27,6 +28,17 @@ class Iterate(NamedTuple):
     X: Inexact[Array, "P q n"]
     v: Inexact[Array, " Pqm"]
     c: Inexact[Array, " k"]
+
+
+class Homotopy(NamedTuple):
+    """A family of problems that `origin` solves at progress 0, and that is the real one at 1.
+
+    For the fixed point, the force grows from zero. For the direct solve the force is whole, but
+    its value along the origin is taken off, and the target is moved to where the origin ends.
+    """
+
+    direct: Bool[Array, ""]
+    origin: Iterate
 
 
 class Reach(NamedTuple):
@@ -83,36 +95,50 @@ class Equations(eqx.Module):
 
     def steer_against(self, F: Float[Array, "P q n"] | None) -> Iterate:
         """The linear part's least-energy motion under a given force."""
-        Z = self.whitening.Z
         gap = self.reach.gap(self.goal, jnp.zeros(len(self.V), self.V.dtype), F)
-        c = Z @ gap
-        # V is orthonormal only to eps·√cond(W), which one correction makes up for.
-        c += Z @ (gap - self.reach.inputs @ (self.V @ c))
+        c = coordinates(self.whitening, self.reach.inputs, self.V, gap)
         return self._moved(self.panels.positions(self.system._size), self.V @ c, c, F)
 
-    def newton(
-        self, at: Iterate, size: Float[Array, ""] | float = 1, direct: Bool[Array, ""] | None = None
-    ) -> Iterate:
-        """Land the system linearised at `at`, with its force scaled by `size`.
+    def drift(self) -> Iterate:
+        """The linear part's motion with no input and no force."""
+        v, c = (jnp.zeros(length, self.V.dtype) for length in self.V.shape)
+        F = jnp.zeros((*self.grid.times.shape, self.system._size), self.V.dtype)
+        return self._moved(self.panels.positions(self.system._size), v, c, F)
 
-        The input changes within the span of V or, if `direct`, by as little as it can.
+    def newton(
+        self, at: Iterate, homotopy: Homotopy, progress: Float[Array, ""]
+    ) -> tuple[Iterate, Float[Array, ""]]:
+        """Land the system linearised at `at`. Also returns how far a unit input can move Cx(T).
+
+        The input changes within the span of V or, in the direct solve, by as little as it can.
         """
-        system, (Z, visible) = self.system, self.whitening
-        panels, reach, one = self.panels.positions(system._size), self.reach, None
-        if not system._is_linear:
-            F = collocation.forces(system, self.grid, at.X)
-            D = collocation.force_jacobians(system, self.grid, at.X)
-            panels = collocation.linearise(panels, at.X, size * F, size * D)
-            reach = Reach.of(panels, self.grid, self.goal.C, system._inputs)
-            one = jnp.ones((len(F), 1), F.dtype)
-        gap = reach.gap(self.goal, at.v, one)
-        change = jnp.linalg.solve(Z @ (reach.inputs @ self.V) + jnp.diag(~visible), Z @ gap)
-        step = self.V @ change
-        if direct is not None:
-            own = Whitening.of(reach.inputs).Z
-            step = jnp.where(direct, adjoint(own @ reach.inputs) @ (own @ gap), step)
-        return self._moved(panels, at.v + step, at.c + change, one)
+        system, grid, (direct, origin) = self.system, self.grid, homotopy
+        size, rest = jnp.where(direct, 1, progress), jnp.where(direct, 1 - progress, 0)
+        F, push = (
+            collocation.forces(system, grid, X) for X in (at.X, select(direct, origin.X, at.X))
+        )
+        D = collocation.force_jacobians(system, grid, at.X)
+        panels = self.panels.positions(system._size)
+        panels = collocation.linearise(panels, at.X, size * F - rest * push, size * D)
+        reach, one = Reach.of(panels, grid, self.goal.C, system._inputs), jnp.ones_like(F[:, 0, :1])
+        gap = reach.gap(self.goal, at.v, one) - rest * self.reach.gap(self.goal, origin.v, None)
+
+        whitening = select(direct, Whitening.of(reach.inputs), self.whitening)
+        basis = jnp.where(direct, adjoint(whitening.Z @ reach.inputs), self.V)
+        change = coordinates(whitening, reach.inputs, basis, gap)
+        return self._moved(panels, at.v + basis @ change, at.c + change, one), norm(reach.inputs)
 
     def _moved(self, panels: Panels, v: Array, c: Array, F: Any) -> Iterate:
         driven = collocation.drive(self.inputs(v), F)
         return Iterate(collocation.respond(panels, self.goal.x0, driven)[0], v, c)
+
+
+def coordinates(
+    whitening: Whitening,
+    G: Inexact[Array, "p Pqm"],
+    basis: Inexact[Array, "Pqm k"],
+    gap: Inexact[Array, " p"],
+) -> Inexact[Array, " k"]:
+    """The c with G·basis·c = gap, in the directions that rounding leaves visible."""
+    Z, visible = whitening
+    return jnp.linalg.inv(Z @ G @ basis + jnp.diag(~visible)) @ (Z @ gap)

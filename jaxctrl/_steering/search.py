@@ -2,7 +2,9 @@
 
 1. The paper's iteration, for as long as it contracts.
 2. Newton's method for the same fixed point, while the force is raised from zero to its full size.
-3. The same continuation over all inputs, which is not stopped where the fixed points fold back.
+3. A direct solve over all inputs, while the target is moved from where the system drifts to where
+   it should be. This is not stopped where the fixed points fold back or are too unstable to land,
+   nor by a linear part that is not controllable.
 """
 
 from typing import NamedTuple
@@ -14,16 +16,22 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import norm
-from jaxctrl._linalg.tracing import batch_max, select
-from jaxctrl._steering.fixed_point import Equations, Iterate
+from jaxctrl._linalg.tracing import batch_max, repeat, select
+from jaxctrl._response import collocation
+from jaxctrl._steering.fixed_point import Equations, Homotopy, Iterate
 
 _KEPT_STEPS = 64
 _MOST_ITERATIONS = 40
 # Newton steps for the fixed point, and in all.
 _MOST_FIXED_STEPS, _MOST_NEWTON_STEPS = 150, 600
+# Those of the direct solve that led somewhere, which its derivative retraces.
+_LONGEST_ROUTE = 256
 _SHORTEST_STRIDE = 2.0**-12
 # A first step longer than this part of the motion may jump to a far costlier branch.
 _TRUST = 0.5
+# A fixed point whose motion magnifies errors this much more than the linear part does is passed
+# over, since no one could replay it.
+_FRAGILE = 1e5
 
 
 class Search(NamedTuple):
@@ -36,6 +44,9 @@ class Search(NamedTuple):
     undefined: Bool[Array, ""]
     iterations: Int[Array, ""]
     step_sizes: Float[Array, " kept"]
+    # The progress that each Newton step on the way to `found` aimed at.
+    route: Float[Array, " longest"]
+    length: Int[Array, ""]
 
     def record(self, step: Float[Array, ""]) -> "Search":
         kept = jnp.where(np.arange(_KEPT_STEPS) == self.iterations, step, self.step_sizes)
@@ -46,7 +57,8 @@ def iterate(equations: Equations, tol: Float[Array, ""]) -> Search:
     """The paper's iteration, from the motion that stays at x0. A linear system needs no loop."""
     no, zero, n = jnp.array(False), jnp.int32(0), equations.system._size
     if equations.system._is_linear:
-        return Search(equations.steer_against(None), ~no, no, no, zero, jnp.zeros(0, tol.dtype))
+        none = jnp.zeros(0, tol.dtype)
+        return Search(equations.steer_against(None), ~no, no, no, zero, none, none, zero)
     eps, V = epsilon(tol.dtype), equations.V
 
     def advance(state: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
@@ -61,7 +73,8 @@ def iterate(equations: Equations, tol: Float[Array, ""]) -> Search:
 
     X = jnp.broadcast_to(equations.goal.x0[:n], (*equations.grid.times.shape, n))
     still = Iterate(X, jnp.zeros(len(V), V.dtype), jnp.zeros(V.shape[1], V.dtype))
-    search = Search(still, no, no, no, zero, jnp.full(_KEPT_STEPS, jnp.nan, tol.dtype))
+    steps, route = jnp.full(_KEPT_STEPS, jnp.nan, tol.dtype), jnp.ones(_LONGEST_ROUTE, tol.dtype)
+    search = Search(still, no, no, no, zero, steps, route, zero)
     first = search, jnp.full_like(tol, jnp.inf), ~no
     search = lax.while_loop(lambda state: batch_max(state[2]), advance, first)[0]
     # A linear part that cannot reach the target may still get there with the force's help.
@@ -71,8 +84,8 @@ def iterate(equations: Equations, tol: Float[Array, ""]) -> Search:
 
 class _Continuation(NamedTuple):
     search: Search
-    # `search.found` lands with the force scaled by `size`, and `trial` aims `stride` further.
-    size: Float[Array, ""]
+    # `search.found` solves the problem eased to `progress`, and `trial` aims `stride` further.
+    progress: Float[Array, ""]
     stride: Float[Array, ""]
     trial: Iterate
     # The Newton steps on this trial, and the length of the last.
@@ -84,60 +97,87 @@ class _Continuation(NamedTuple):
 def continue_by_newton(equations: Equations, search: Search, tol: Float[Array, ""]) -> Search:
     """Go on with a search that has not converged. One that has is returned as it is."""
     eps, zero, unknown = epsilon(tol.dtype), jnp.zeros_like(tol), jnp.full_like(tol, jnp.inf)
-    linear = equations.steer_against(jnp.zeros_like(search.found.X))
+    goal, drift = equations.goal, equations.drift()
+    linear = equations.steer_against(jnp.zeros_like(drift.X))
     reachable = _residual(equations, linear, None) <= tol
-    # Without the force there is then no solution to continue from, so start at its full size.
-    first_stride = jnp.where(reachable, 0.5, 1).astype(tol.dtype)
+    extent = jnp.where(reachable, _largest(linear.X), goal.scale)
+    fragile_gain = _FRAGILE * norm(equations.reach.inputs)
 
     def restarted(search: Search, direct: Array, active: Array) -> _Continuation:
-        search = search._replace(found=linear, direct=direct)
-        return _Continuation(search, zero, first_stride, linear, jnp.int32(0), unknown, active)
+        start = select(direct, drift, linear)
+        search = search._replace(found=start, direct=direct, length=jnp.int32(0))
+        return _Continuation(search, zero, zero + 0.5, start, jnp.int32(0), unknown, active)
 
     def advance(state: _Continuation) -> _Continuation:
-        aim = jnp.minimum(state.size + state.stride, 1)
-        new = equations.newton(state.trial, aim, state.search.direct)
-        step, relative = _distance(state.trial, new)
-        F = equations.forces(state.trial.X)
-        assert F is not None
-        now = state.search.record(step)._replace(undefined=~jnp.isfinite(F).all())
+        aim = jnp.minimum(state.progress + state.stride, 1)
+        new, gain = equations.newton(state.trial, Homotopy(state.search.direct, drift), aim)
+        step, relative = _distance(state.trial, new, extent)
+        undefined = ~jnp.isfinite(
+            collocation.forces(equations.system, equations.grid, state.trial.X)
+        ).all()
+        now = state.search.record(step)._replace(undefined=undefined)
 
-        slow = ~(step < 0.75 * state.before) & (reachable | ~jnp.isfinite(step))
+        slow = ~(step < 0.75 * state.before)
         close = relative <= jnp.where(aim < 1, 1e-3, eps ** (1 / 2))
         accept = close | (slow & (relative <= eps ** (1 / 3)))
-        too_far = (reachable & (relative > _TRUST)) | (
-            state.attempts >= jnp.where(reachable, 9, 40)
+        reject = ~accept & (slow | (relative > _TRUST) | (state.attempts >= 9))
+        unstable = (gain > fragile_gain) | (eps * gain * norm(new.v) > tol * goal.scale / 10)
+        fragile = accept & unstable & ~now.direct
+        place = now.length + state.attempts
+        now = now._replace(
+            found=select(accept, new, now.found),
+            converged=accept & (aim == 1) & ~fragile,
+            route=jnp.where(np.arange(_LONGEST_ROUTE) == place, aim, now.route),
+            length=jnp.where(accept, place + 1, now.length),
         )
-        reject = ~accept & (slow | too_far)
-        now = now._replace(found=select(accept, new, now.found), converged=accept & (aim == 1))
         ended = accept | reject
         growth = jnp.where(reject, 0.5, jnp.where(accept & (state.attempts < 3), 2, 1))
-        stride = (aim - state.size) * growth.astype(tol.dtype)
         after = _Continuation(
             now,
-            jnp.where(accept, aim, state.size),
-            stride,
+            jnp.where(accept, aim, state.progress),
+            (aim - state.progress) * growth.astype(tol.dtype),
             select(ended, now.found, new),
             jnp.where(ended, 0, state.attempts + 1),
             jnp.where(ended, unknown, step),
             ~now.converged,
         )
         budget = jnp.where(now.direct, _MOST_NEWTON_STEPS, _MOST_FIXED_STEPS)
-        spent = now.iterations - search.iterations >= budget
-        stuck = ~now.converged & (spent | (reject & ((stride < _SHORTEST_STRIDE) | ~reachable)))
+        spent = (now.iterations - search.iterations >= budget) | (place + 1 >= _LONGEST_ROUTE)
+        stuck = ~now.converged & (spent | fragile | (after.stride < _SHORTEST_STRIDE))
         last = select(now.direct, after._replace(active=~stuck), restarted(now, stuck, stuck))
         return select(state.active, select(stuck, last, after), state)
 
-    first = restarted(search, ~reachable, ~search.converged & equations.goal.valid)
+    first = restarted(search, ~reachable, ~search.converged & goal.valid)
     final = lax.while_loop(lambda state: batch_max(state.active), advance, first)
     return select(search.converged, search, final.search)
 
 
-def _distance(old: Iterate, new: Iterate) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The largest move of the position, and that over the largest position."""
-    step, size = (
-        jnp.sqrt((X * X).sum(axis=-1).max()) for X in (new.X - old.X, abs(new.X) + abs(old.X))
-    )
-    return step, jnp.where(step == 0, 0, 2 * step / size)
+def retrace(equations: Equations, search: Search) -> Iterate:
+    """`search.found` as a differentiable function of the equations.
+
+    Two Newton steps from a fixed point have its first three derivatives. The direct solve ends on
+    one of many inputs that land, which only its route singles out, so that is walked again.
+    """
+    if equations.system._is_linear:
+        return equations.steer_against(None)
+    direct, drift = search.direct, equations.drift()
+
+    def step(at: Iterate, progress: Array) -> tuple[Iterate, None]:
+        return equations.newton(at, Homotopy(direct, drift), progress)[0], None
+
+    start = select(direct, drift, search.found._replace(v=equations.V @ search.found.c))
+    route, length = select(direct, (search.route, search.length), (1, 2))
+    return repeat(step, start, route, length, differentiable=True)[0]
+
+
+def _distance(old: Iterate, new: Iterate, extent: Array | float = 0) -> tuple[Array, Array]:
+    """The largest move of the position, and that over the largest position or `extent`."""
+    step = _largest(new.X - old.X)
+    return step, jnp.where(step == 0, 0, step / jnp.maximum(_largest(new.X), extent))
+
+
+def _largest(X: Float[Array, "P q n"]) -> Float[Array, ""]:
+    return jnp.sqrt((X * X).sum(axis=-1).max())
 
 
 def _residual(equations: Equations, found: Iterate, F: Array | None) -> Float[Array, ""]:

@@ -9,8 +9,8 @@ from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._response.meshes import read_resolution
 from jaxctrl._response.schedule import explain_uncovered
 from jaxctrl._steering.linear import linear_energy, linear_plan
+from jaxctrl._steering.meshed import meshed_plan
 from jaxctrl._steering.plan import Plan, require_landing
-from jaxctrl._steering.semilinear import meshed_plan
 from jaxctrl._steering.status import Status, fail_at_run_time, failure
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system

@@ -1,6 +1,7 @@
 """Worked problems from the literature, ready to steer."""
 
+from jaxctrl.examples._mechanics import pendulum, satellite
 from jaxctrl.examples._problem import Problem
-from jaxctrl.examples._sharma_george import sharma_george_linear
+from jaxctrl.examples._sharma_george import sharma_george_linear, sharma_george_semilinear
 
-__all__ = ["Problem", "sharma_george_linear"]
+__all__ = ["Problem", "pendulum", "satellite", "sharma_george_linear", "sharma_george_semilinear"]

@@ -12,9 +12,9 @@ from jaxctrl._linalg.norms import adjoint, norm, squared_norm
 from jaxctrl._linalg.tracing import (
     batch_max,
     compiled,
-    full_precision,
     select,
     with_derivatives_of,
+    zeros_unless,
 )
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid
@@ -23,7 +23,7 @@ from jaxctrl._steering import nodal
 from jaxctrl._steering.fixed_point import Equations, Iterate
 from jaxctrl._steering.nodal import NodalPath, Whitening
 from jaxctrl._steering.plan import Plan
-from jaxctrl._steering.search import Search, continue_by_newton, iterate
+from jaxctrl._steering.search import Search, continue_by_newton, iterate, retrace
 from jaxctrl._steering.status import Status, first_failure
 from jaxctrl._systems.base import System
 from jaxctrl._systems.states import Task
@@ -160,25 +160,4 @@ def _smooth_motion(data: _Data, frozen: tuple[Array, Whitening, Search, Array]) 
     # Whatever a failed member of a batch computes below stops here on its way back.
     data = select(ok, data, lax.stop_gradient(data))
     equations = Equations.of(*data, edges, whitening)
-    X, _, c = _fixed_point(search.found, equations)
-    # The direct search ends on one of many inputs that land, which no equation singles out.
-    mark = jnp.where(search.direct, jnp.nan, 1).astype(edges.dtype)
-    motion = _motion(equations, Iterate(X, equations.V @ c, c))
-    return tuple(jnp.where(ok, mark * part, 0) for part in motion)
-
-
-@eqx.filter_custom_jvp
-def _fixed_point(found: Iterate, equations: Equations) -> Iterate:
-    return found
-
-
-@_fixed_point.def_jvp
-@full_precision
-def _fixed_point_rule(primals: Any, tangents: Any) -> tuple[Iterate, Iterate]:
-    """At its root a Newton step does not depend on its start, so the root moves as the step does."""
-    found = _fixed_point(*primals)
-
-    def step(equations: Equations) -> Iterate:
-        return equations.newton(found._replace(v=equations.V @ found.c))
-
-    return found, eqx.filter_jvp(step, primals[1:], tangents[1:])[1]
+    return zeros_unless(ok, _motion(equations, retrace(equations, search)))

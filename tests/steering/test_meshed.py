@@ -1,0 +1,217 @@
+"""Steering of time-varying and semilinear systems, checked with SciPy's integrators."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaxctrl as jc
+from tests.reference import exact_energy, relative_error, rod
+
+
+def scipy_miss(plan, rate):
+    """The miss of z' = rate(t, z, u), and the energy that it spends."""
+    x0, x1 = np.ravel(plan.x0), np.ravel(plan.x1)
+
+    def both(t, z):
+        u = np.asarray(plan.u(t))
+        return np.append(rate(t, z[:-1], u), abs(u) @ abs(u))
+
+    span, options = (0, float(plan.T)), {"method": "DOP853", "rtol": 1e-11, "atol": 1e-12}
+    end = solve_ivp(both, span, np.append(x0, 0), **options).y[:, -1]
+    assert end[-1] == pytest.approx(float(plan.energy), rel=1e-7)
+    return np.linalg.norm(end[: len(x1)] - x1) / max(np.linalg.norm(x0), np.linalg.norm(x1))
+
+
+class Force(eqx.Module):
+    """One formula for every oscillator here, so that they share compiled code."""
+
+    gravity: jax.Array
+    cubic: jax.Array
+    friction: jax.Array
+    # f is NaN beyond this position.
+    wall: jax.Array
+
+    def __call__(self, t, x, xp=jnp):
+        smooth = (
+            -self.gravity * xp.sin(x) - self.cubic * x**3 - self.friction * xp.tanh(200 * x - 100)
+        )
+        return smooth + 0 * xp.sqrt(self.wall - x)
+
+
+def oscillator(K=0.0, B=1.0, gravity=0.0, cubic=0.0, friction=0.0, wall=1e9):
+    force = Force(*map(jnp.float64, (gravity, cubic, friction, wall)))
+    return jc.SemilinearSystem(jc.SecondOrderSystem(K, B), force)
+
+
+def assert_oscillator_lands(plan):
+    f = plan.system.f
+    force = Force(*map(float, (f.gravity, f.cubic, f.friction, f.wall)))
+    K = float(plan.system.linear.K[0, 0])
+    assert scipy_miss(plan, lambda t, z, u: [z[1], u[0] - K * z[0] + force(t, z[0], np)]) < 1e-7
+
+
+def test_sharma_and_george_example_6_2():
+    plan = jc.steer(*jc.examples.sharma_george_semilinear())
+    K, B = np.asarray(plan.system.linear.K), np.array([0, 1, 1])
+
+    def rate(t, z, u):
+        f = [np.sin(z[0]) / 82, np.cos(z[1]) / 81, z[2] / 80]
+        return [*z[3:], *(B * u - K @ z[:3] + f)]
+
+    assert plan.energy == pytest.approx(351.037515, rel=2e-9)
+    assert scipy_miss(plan, rate) < 1e-9
+    state = np.append(plan.x(0.4), plan.x(0.4, derivative=1))
+    assert relative_error(plan.x(0.4, 2), rate(0.4, state, plan.u(0.4))[3:]) < 1e-13
+    steps = plan.step_sizes[: plan.iterations]
+    assert (steps[1:] < 0.004372 * steps[:-1]).all()
+    assert np.isnan(plan.step_sizes[plan.iterations :]).all()
+    assert jc.plot(plan).axes[-1].get_ylabel() == "step size"
+
+
+@pytest.mark.parametrize(
+    ("options", "target", "T", "energy"),
+    [
+        ({"gravity": 1}, np.pi, 3, 5.400254),
+        ({"K": 1, "cubic": 1}, 1.5, 2, 4.287323),
+        ({}, 1, 1, 12),
+    ],
+)
+def test_published_fixed_points(options, target, T, energy):
+    plan = jc.steer(oscillator(**options), 0, [target, 0], T)
+    assert plan.energy == pytest.approx(energy, rel=2e-7)
+    assert_oscillator_lands(plan)
+
+
+@pytest.mark.parametrize("T", range(1, 11))
+def test_a_pendulum_swings_up_far_outside_the_certificate(T):
+    assert_oscillator_lands(jc.steer(oscillator(gravity=1), 0, [np.pi, 0], T))
+
+
+@pytest.mark.parametrize(
+    ("options", "target", "T"),
+    [({"gravity": 9.81}, np.pi, 9), ({"K": 1, "cubic": 1}, 3, 6), ({"friction": 1}, 1, 2)],
+)
+def test_unstable_fixed_points_folds_and_a_sharp_force(options, target, T):
+    assert_oscillator_lands(jc.steer(oscillator(**options), 0, [target, 0], T))
+
+
+def test_a_chain_of_ten_duffing_masses_driven_at_every_other_mass():
+    K, B = -rod(10)[0], np.eye(10)[:, ::2]
+    system = jc.SemilinearSystem(jc.SecondOrderSystem(K, B), lambda t, x: -(x**3))
+    plan = jc.steer(system, np.zeros(10), [np.ones(10), np.zeros(10)], 5)
+    assert scipy_miss(plan, lambda t, z, u: [*z[10:], *(B @ u - K @ z[:10] - z[:10] ** 3)]) < 1e-9
+
+
+def test_the_force_may_be_all_that_makes_a_time_varying_system_controllable():
+    linear = jc.TimeVaryingSystem(np.zeros((2, 2)), lambda t: [0, 1 + t])
+    system = jc.SemilinearSystem(linear, lambda t, x: [x[1], -jnp.sin(x[0])])
+    plan = jc.steer(system, [0, 0], [2, 0], 3, resolution=6)
+    assert scipy_miss(plan, lambda t, z, u: [z[1], (1 + t) * u[0] - np.sin(z[0])]) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "cause"),
+    [
+        ({"wall": 0.5}, jc.Status.NOT_FINITE, "gave NaN"),
+        ({"gravity": 1, "B": 0}, jc.Status.UNREACHABLE, "unreachable"),
+    ],
+)
+def test_a_failure_names_its_cause(options, status, cause):
+    with pytest.raises(jc.SteeringError, match=cause) as caught:
+        jc.steer(oscillator(**options), 0, [1, 0], 2)
+    assert caught.value.plan.status == status
+    assert caught.value.plan.energy == np.inf
+
+
+def motion(p):
+    K, B, gravity, cubic, wall, x0, x1, T = p
+    system = oscillator(K, B, gravity, cubic, wall=wall)
+    plan = jc.steer(system, x0, [x1, 0], T, resolution=16, throw=False)
+    return jnp.concatenate([plan.energy[None], plan.u(0.7), plan.x(0.7)]), plan.status
+
+
+def test_gradients_in_a_batch_whose_members_converge_each_in_its_own_way_or_fail():
+    cases = {
+        (0.1, 1.2, 1, 0, 9, 0.1, np.pi, 3): jc.Status.OK,  # by the paper's iteration
+        (0.0, 1.0, 1, 0, 9, 0.1, np.pi, 8): jc.Status.OK,  # by Newton's method
+        (1.0, 1.0, 0, 1, 99, 0.1, 3, 6): jc.Status.OK,  # by the direct solve
+        (0.0, 1.0, 1, 0, 1, 0.1, np.pi, 3): jc.Status.NOT_FINITE,
+        (1e5, 1.0, 0, 0, 9, 0.1, 1, 3): jc.Status.UNRESOLVED,
+        (0.0, 1.0, 1, 0, 9, 0.1, 1, -3): jc.Status.INVALID_INPUT,
+    }
+    points = np.array(list(cases))
+    jacobians, status = jax.jit(jax.vmap(jax.jacrev(motion, has_aux=True)))(points)
+    np.testing.assert_array_equal(status, list(cases.values()))
+    np.testing.assert_array_equal(jacobians[3:, 0], 0)
+    for point, jacobian in zip(points[:3], jacobians, strict=False):
+        changes = [motion(point + step)[0] - motion(point - step)[0] for step in 1e-5 * np.eye(8)]
+        for row, expected in zip(jacobian, np.transpose(changes) / 2e-5, strict=True):
+            assert relative_error(row, expected) < 1e-6
+
+
+def varying(a=0.0, b=0.0, switch=0.0):
+    def A(t, xp=jnp):
+        return xp.array([[0, 1], [-a - b * xp.cos(2 * t) - switch * (t > 1.234), 0]])
+
+    return jc.TimeVaryingSystem(A, [0, 1]), lambda t, z, u: A(t, np) @ z + [0, u[0]]
+
+
+def test_the_published_time_varying_problem():
+    system, rate = varying(1.0, 0.5)
+    plan = jc.steer(system, [1, 0], [0, 0], 6)
+    assert plan.energy == pytest.approx(0.3408564965, rel=1e-9)
+    assert jc.minimum_energy(system, [1, 0], [0, 0], 6) == plan.energy
+    assert scipy_miss(plan, rate) < 1e-9
+
+
+def test_the_mesh_finds_a_switch_and_a_fixed_mesh_says_that_it_cannot():
+    system, rate = varying(1.0, switch=30.0)
+    assert scipy_miss(jc.steer(system, [1, 0], [0, 0], 3), rate) < 1e-7
+    assert (
+        jc.steer(system, [1, 0], [0, 0], 3, resolution=8, throw=False).status
+        == jc.Status.UNRESOLVED
+    )
+
+
+def test_a_plain_gradient_of_a_time_varying_energy():
+    def energy(p):
+        return jc.minimum_energy(varying(p[0], p[1])[0], [p[2], 0], [0, 0], p[3])
+
+    point = np.array([1, 0.5, 1, 6])
+    expected = [(energy(point + step) - energy(point - step)) / 2e-5 for step in 1e-5 * np.eye(4)]
+    assert relative_error(jax.grad(energy)(point), expected) < 1e-8
+
+
+def test_a_time_varying_system_keeps_the_factored_accuracy():
+    # A change of clock, τ = (t + 1)², makes this the rod with cond(W) = 5e14 and keeps its energy.
+    A, B = rod(10)
+    system = jc.TimeVaryingSystem(lambda t: 2 * (t + 1) * A, lambda t: jnp.sqrt(2 * (t + 1)) * B)
+    plan = jc.steer(system, np.zeros(10), np.ones(10), 5**0.5 - 1)
+    with mpmath.workdps(50):
+        energy = float(exact_energy(A, B, np.zeros(10), np.ones(10), 4))
+    assert plan.energy == pytest.approx(energy, rel=1e-8)
+    assert plan.miss < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: jc.SemilinearSystem(jc.LinearSystem(1, 1), lambda t, x: np.sin(x)), "jax.numpy"),
+        (lambda: jc.SemilinearSystem(jc.LinearSystem(1, 1), lambda t, x: [t, t]), "must return 1"),
+        (lambda: jc.SemilinearSystem(jc.LinearSystem(1, 1), 3), "must be a function"),
+        (lambda: jc.SemilinearSystem(jc.LinearSystem(1j, 1), lambda t, x: x), "must be real"),
+        (lambda: jc.SemilinearSystem(oscillator(), lambda t, x: x), "linear system in continuous"),
+        (lambda: jc.TimeVaryingSystem(lambda t: [t, t]), "A must be a square matrix"),
+        (lambda: jc.TimeVaryingSystem(np.eye(2), lambda t: t), "B must have 2 row"),
+        (lambda: jc.minimum_energy(oscillator(), 0, 1, 1), "needs a linear system"),
+        (lambda: jc.steer(oscillator(), 0, 1j, 1), "must be real"),
+        (lambda: jc.steer(oscillator(), 0, 1, 1, resolution=0.5), "number of panels"),
+    ],
+)
+def test_bad_input_is_named(call, cause):
+    with pytest.raises(ValueError, match=cause):
+        call()
