@@ -13,6 +13,7 @@ from jaxctrl._steering.contraction.certificate import Contraction, contraction
 from jaxctrl._steering.contraction.jacobian import ContractionJacobian, contraction_jacobian
 from jaxctrl._steering.contraction.lipschitz import estimate_lipschitz
 from jaxctrl._steering.plan import Plan
+from jaxctrl._steering.refinement.verb import refine
 from jaxctrl._steering.status import Status, SteeringError
 from jaxctrl._steering.verbs import minimum_energy, steer
 from jaxctrl._steering.verification import Verification, verify
@@ -48,6 +49,7 @@ __all__ = [
     "load_system",
     "minimum_energy",
     "plot",
+    "refine",
     "save_plan",
     "simulate",
     "sinm",

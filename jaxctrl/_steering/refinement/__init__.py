@@ -1,0 +1,1 @@
+"""Lowering the energy of a plan, within bounds on its inputs."""

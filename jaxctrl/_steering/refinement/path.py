@@ -1,0 +1,167 @@
+"""The motion that refinement finds, and its derivatives in the problem's data.
+
+At a minimum the positions X are a fixed point: the least input of the problem linearised about X
+causes X again. The energy of that input has the derivative of the least energy even with X held
+still (the envelope theorem). The motion itself needs dX, from the implicit function theorem.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxctrl._linalg.tracing import full_precision, select
+from jaxctrl._steering.nodal import NodalPath
+from jaxctrl._steering.plan import Path
+from jaxctrl._steering.refinement.bounds import Bounds, clip
+from jaxctrl._steering.refinement.krylov import solve_near_identity
+from jaxctrl._steering.refinement.model import Model, Problem
+from jaxctrl._steering.refinement.projection import solve_face
+
+_Nodes = tuple[Float[Array, "P q m"], Float[Array, "P q+1 N"]]
+
+
+class Minimum(eqx.Module):
+    """The end of a search. It has no derivatives of its own."""
+
+    # The mesh that was asked for, and the same with an edge at each kink.
+    mesh: Float[Array, " edges"]
+    edges: Float[Array, " P+1"]
+    # The inputs before they are clipped, and the states, as in a `NodalPath`.
+    inputs: Float[Array, "P q m"]
+    states: Float[Array, "P q+1 N"]
+    # Derivatives are zero unless the plan is ok, and else NaN unless the search converged.
+    ok: Bool[Array, ""]
+    stationary: Bool[Array, ""]
+
+
+class RefinedPath(Path):
+    """A polynomial on each panel, clipped to the bounds."""
+
+    bounds: Bounds | None
+    minimum: Minimum
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(self.system, self.task, self.T, self.bounds)
+
+    def input(self, t: Float[Array, ""]) -> Float[Array, " m"]:
+        return clip(self._unclipped().input(t), self.bounds)
+
+    def state(self, t: Float[Array, ""]) -> Float[Array, " N"]:
+        return self._unclipped().state(t)
+
+    def input_energy(self) -> Float[Array, " m"]:
+        path = self._unclipped()
+        return eqx.tree_at(
+            lambda path: path.inputs, path, clip(path.inputs, self.bounds)
+        ).input_energy()
+
+    def _unclipped(self) -> NodalPath:
+        nodes = _nodes(self.problem, self.minimum)
+        return NodalPath(self.system, self.task, self.T, self.minimum.edges, *nodes)
+
+
+class KeptPath(Path):
+    """A refined motion, or the given one where a trace hides that it was the better."""
+
+    refined: RefinedPath
+    given: Path
+    kept: Bool[Array, ""]
+
+    def input(self, t: Float[Array, ""]) -> Float[Array, " m"]:
+        return self._choose(lambda path: path.input(t))
+
+    def state(self, t: Float[Array, ""]) -> Float[Array, " N"]:
+        return self._choose(lambda path: path.state(t))
+
+    def input_energy(self) -> Float[Array, " m"]:
+        return self._choose(lambda path: path.input_energy())
+
+    def _choose(self, part: Callable[[Path], Array]) -> Array:
+        # Where the given motion is kept the refined one is zero, with derivatives that are NaN.
+        return part(self.refined) + jnp.where(self.kept, part(self.given), 0)
+
+
+@eqx.filter_custom_jvp
+def least_energy(energy: Float[Array, ""], problem: Problem, minimum: Minimum) -> Float[Array, ""]:
+    """`energy`, with the first and second derivatives of the least energy."""
+    return energy
+
+
+@least_energy.def_jvp
+@full_precision
+def _least_energy_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    _, problem, minimum = primals
+    X = _nodes(problem, minimum)[1][:, 1:, : problem.system._size]
+
+    def energy(problem: Problem) -> Array:
+        return _marked(_step(_model(problem, minimum), minimum, X)[0], minimum)
+
+    return least_energy(*primals), eqx.filter_jvp(energy, (problem,), (tangents[1],))[1]
+
+
+@eqx.filter_custom_jvp
+def _nodes(problem: Problem, minimum: Minimum) -> _Nodes:
+    return minimum.inputs, minimum.states
+
+
+@_nodes.def_jvp
+@full_precision
+def _nodes_rule(primals: Any, tangents: Any) -> tuple[_Nodes, _Nodes]:
+    # The mesh does not follow the kinks, which the next derivative would feel.
+    problem, minimum = _last_derivative(primals[0]), primals[1]
+    X = minimum.states[:, 1:, : problem.system._size]
+
+    def motion(problem: Problem, X: Array) -> tuple[_Nodes, Array]:
+        model = _model(problem, minimum)
+        _, W, U, image = _step(model, minimum, X)
+        return (_marked(W, minimum), _marked(model.states(U, image), minimum)), image
+
+    _, (change, push) = eqx.filter_jvp(lambda data: motion(data, X), (problem,), (tangents[0],))
+    if not problem.system._is_linear:
+        _, through_X = jax.linearize(lambda X: motion(problem, X), X)
+        dX = solve_near_identity(lambda dX: through_X(dX)[1], push)
+        change = jax.tree.map(jnp.add, change, through_X(dX)[0])
+    return (minimum.inputs, minimum.states), change
+
+
+def _model(problem: Problem, minimum: Minimum) -> Model:
+    # Whatever a failed member of a batch computes stops here on its way back.
+    return Model.of(select(minimum.ok, problem, lax.stop_gradient(problem)), minimum.edges)
+
+
+def _marked(value: Array, minimum: Minimum) -> Array:
+    mark = jnp.where(minimum.stationary, 1, jnp.nan).astype(value.dtype)
+    return jnp.where(minimum.ok, mark * value, 0)
+
+
+def _step(model: Model, minimum: Minimum, X: Float[Array, "P q n"]) -> tuple[Array, ...]:
+    """Solve the problem linearised about X, with the same inputs at their bounds.
+
+    Returns the energy, the inputs before and after clipping, and the positions.
+    """
+    clipped = clip(minimum.inputs, model.problem.bounds)
+    free = clipped == minimum.inputs
+    pinned = model.whiten(jnp.where(free, 0, clipped))
+    linear = model.linearise(X, pinned)
+    w = solve_face(linear.plane, linear.visible, free.ravel(), pinned)
+    v = jnp.where(free.ravel(), w, pinned)
+    return v @ v, model.inputs(w), model.inputs(v), model.positions(linear, v)
+
+
+@eqx.filter_custom_jvp
+def _last_derivative(problem: Problem) -> Problem:
+    return problem
+
+
+@_last_derivative.def_jvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "A refined plan's energy can be differentiated twice in the problem's data, and its input "
+        "and state once; use finite differences beyond that."
+    )

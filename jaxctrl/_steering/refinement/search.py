@@ -1,0 +1,173 @@
+"""Refinement on one mesh: descend, give each kink an edge, and check that the result lands."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxctrl._linalg.arrays import epsilon
+from jaxctrl._linalg.norms import norm, squared_norm
+from jaxctrl._linalg.tracing import batch_max, compiled, select
+from jaxctrl._response import collocation
+from jaxctrl._response.collocation import Grid
+from jaxctrl._steering import nodal
+from jaxctrl._steering.nodal import NodalPath
+from jaxctrl._steering.plan import Path, Plan
+from jaxctrl._steering.refinement.bounds import clip
+from jaxctrl._steering.refinement.descent import Finding, Point, descend
+from jaxctrl._steering.refinement.kinks import find_kinks, sample
+from jaxctrl._steering.refinement.model import Model, Problem, condition_of, scale_of
+from jaxctrl._steering.refinement.path import Minimum, RefinedPath
+from jaxctrl._steering.status import Status, first_failure
+
+_MOST_ROUNDS = 12
+
+
+class _Round(NamedTuple):
+    """One descent, and the mesh with edges at the kinks that it found."""
+
+    edges: Float[Array, " P+1"]
+    inputs: Float[Array, "P q m"]
+    states: Float[Array, "P q+1 N"]
+    found: Finding
+    steps: Int[Array, ""]
+    next_edges: Float[Array, " P+1"]
+    kinks_fit: Bool[Array, ""]
+
+
+@compiled()
+def sample_start(path: Path, mesh: Float[Array, " P+1"]) -> tuple[Array, Array]:
+    """The inputs and the states of any motion at the nodes of a mesh."""
+    times = jnp.minimum(Grid.of(mesh, path.T).times, path.T)
+    return jax.vmap(jax.vmap(lambda t: (path.input(t), path.state(t))))(times)
+
+
+@compiled("optimizer", "report")
+def search(
+    problem: Problem,
+    tol: Float[Array, ""],
+    mesh: Float[Array, " P+1"],
+    start: tuple[Float[Array, "P q m"], Float[Array, "P q N"]],
+    optimizer: Any,
+    report: bool,
+) -> tuple[Plan, Float[Array, " P"]]:
+    """The refined plan, and each panel's need to be split."""
+
+    def solve(edges: Array, W: Array, X: Array, slack: Array, skip: Array) -> _Round:
+        model = Model.of(problem, edges)
+        point = Point(model.whiten(W), X, slack)
+        found, steps = descend(model, optimizer, point, skip, report=report)
+        W = model.inputs(found.point.w)
+        states = model.states(clip(W, problem.bounds), found.point.X)
+        if problem.bounds is None:
+            return _Round(edges, W, states, found, steps, edges, jnp.bool_(True))
+        kinks, fit = find_kinks(edges, W, problem.bounds, len(edges) - len(mesh))
+        return _Round(edges, W, states, found, steps, jnp.sort(jnp.append(mesh, kinks)), fit)
+
+    W, X = start[0], start[1][..., : problem.system._size]
+    if problem.bounds is None:
+        last = solve(mesh, W, X, jnp.zeros_like(tol), jnp.bool_(False))
+    else:
+        last = _follow_kinks(jax.jit(solve), mesh, W, X, tol)
+    return _judge(problem, tol, mesh, start[1], last)
+
+
+def _follow_kinks(solve: Any, mesh: Array, W: Array, X: Array, tol: Array) -> _Round:
+    """Solve again until the kinks stay put. Each round gains about two digits of their times."""
+    spare, m, dtype = len(W) * min(W.shape[-1], 2), W.shape[-1], W.dtype
+    edges = jnp.pad(mesh, (0, spare), mode="edge")
+    W, X = (jnp.pad(part, ((0, spare), (0, 0), (0, 0)), mode="edge") for part in (W, X))
+
+    def again(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, last, done = loop
+        nodes = Grid.of(last.next_edges, jnp.ones((), dtype)).times
+        both = sample(last.edges, jnp.concatenate([last.inputs, last.found.point.X], 2), nodes)
+        new = solve(last.next_edges, both[..., :m], both[..., m:], (count == 0).astype(dtype), done)
+        moved = abs(new.next_edges - new.edges).max() > jnp.minimum(
+            tol / 16, epsilon(dtype) ** 0.45
+        )
+        go_on = moved & new.kinks_fit & new.found.stationary & jnp.isfinite(new.found.energy)
+        new = new._replace(steps=last.steps + new.steps)
+        return count + 1, select(done, last, new), done | ~go_on
+
+    shapes = jax.eval_shape(solve, edges, W, X, jnp.ones((), dtype), jnp.bool_(False))
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    found = blank.found._replace(point=blank.found.point._replace(X=X))
+    first = blank._replace(edges=edges, next_edges=edges, inputs=W, found=found)
+    return lax.while_loop(
+        lambda loop: (loop[0] < _MOST_ROUNDS) & batch_max(~loop[2]),
+        again,
+        (jnp.int32(0), first, jnp.bool_(False)),
+    )[1]
+
+
+def _judge(
+    problem: Problem, tol: Array, mesh: Array, start: Float[Array, "P q N"], last: _Round
+) -> tuple[Plan, Float[Array, " P"]]:
+    (system, task, T, bounds), (edges, W, states, found, *_) = problem, last
+    scale = scale_of(task)
+    rounding = found.rounding / scale
+    miss = _distance(problem, last) / scale + rounding
+    misses = ~(miss <= tol)
+
+    # Where no input landed, only the given motion can tell whether the mesh is to blame.
+    landed = jnp.isfinite(found.energy) & (found.point.slack == 0)
+    given = NodalPath(system, task, T, mesh, start, jnp.concatenate([start[:, :1], start], 1))
+    noise = jnp.where(found.stationary, 16 * found.rounding / scale, 16 * found.gradient)
+    own = nodal.roughness(NodalPath(system, task, T, edges, W, states), noise)
+    owner = jnp.searchsorted(mesh, (edges[:-1] + edges[1:]) / 2) - 1
+    own = jnp.zeros_like(mesh[1:]).at[owner].max(own)
+    aim, limit = nodal.roughness_limits(T.dtype)
+    roughness = jnp.where(landed, own, nodal.roughness(given, 0 * noise) * (aim / limit))
+    rough = ~(roughness.max() <= aim)
+
+    status = first_failure(
+        {
+            Status.INVALID_INPUT: jnp.bool_(False) if bounds is None else ~bounds.valid(),
+            Status.UNRESOLVED: ~last.kinks_fit & landed | (roughness.max() > limit),
+            Status.INFEASIBLE: misses & ~landed & (found.blocked | jnp.isfinite(found.energy)),
+            Status.NOT_FINITE: misses & ~landed & jnp.isnan(found.error),
+            Status.NOT_CONVERGED: misses & ~(landed & found.stationary),
+        }
+    )
+    # What is left of the misses is the mesh's or rounding's.
+    coarse = jnp.isnan(miss) | rough | (miss > 64 * rounding)
+    left = jnp.where(coarse, np.int32(Status.UNRESOLVED), np.int32(Status.ILL_CONDITIONED))
+    status = jnp.where((status == Status.OK) & misses, left, status)
+    ok = status == Status.OK
+
+    longest = jnp.where(~last.kinks_fit | jnp.isnan(miss), 1 / 1024, jnp.where(rough, 1, 1 / 64))
+    split = (status == Status.UNRESOLVED) & landed & (jnp.diff(mesh) > longest)
+    excess = jnp.maximum(jnp.nan_to_num(roughness) / aim, 2 * split)
+    excess = jnp.where(status == Status.INVALID_INPUT, 0, excess)
+
+    energy = squared_norm(Grid.of(edges, T).roots()[0] * clip(W, bounds))
+    minimum = Minimum(mesh, edges, W, states, ok, landed & found.stationary)
+    plan = Plan(
+        energy=jnp.where(ok, energy, jnp.inf),
+        miss=jnp.where(jnp.isnan(miss) | (status == Status.INVALID_INPUT), jnp.inf, miss),
+        tol=tol,
+        condition=condition_of(found.G),
+        iterations=last.steps,
+        status=status,
+        step_sizes=jnp.zeros(0, T.dtype),
+        _path=RefinedPath(system, task, T, bounds, minimum),
+    )
+    return plan, excess
+
+
+def _distance(problem: Problem, last: _Round) -> Float[Array, ""]:
+    """How far from the target the input ends, on a finer mesh with an edge at each of its kinks."""
+    system, task, T, bounds = problem
+    fine, m = collocation.halve(last.next_edges), system._inputs
+    both = jnp.concatenate([last.inputs, last.states[:, 1:, : system._size]], 2)
+    if bounds is None:
+        both = collocation.on_halves(both)
+    else:
+        both = sample(last.edges, both, Grid.of(fine, jnp.ones_like(T)).times)
+    U, X = clip(both[..., :m], bounds), both[..., m:]
+    final = nodal.replay(system, Grid.of(fine, T), task.start.ravel(), U, X)
+    return norm(task.selector() @ final - task.target.ravel())

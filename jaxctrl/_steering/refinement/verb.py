@@ -1,0 +1,145 @@
+"""`refine`: read the request, search on a mesh, and keep the better plan."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxctrl._linalg.arrays import epsilon, is_traced
+from jaxctrl._linalg.tracing import compiled, select, zeros_unless
+from jaxctrl._response.meshes import on_a_mesh, read_resolution
+from jaxctrl._steering.descent import LinearPath
+from jaxctrl._steering.linear import linear_plan
+from jaxctrl._steering.nodal import NodalPath
+from jaxctrl._steering.plan import Path, Plan, require_landing
+from jaxctrl._steering.refinement import progress
+from jaxctrl._steering.refinement.bounds import read_bounds
+from jaxctrl._steering.refinement.discrete import StepPath, bounded_steps, count_steps
+from jaxctrl._steering.refinement.model import Problem
+from jaxctrl._steering.refinement.path import KeptPath, Minimum, RefinedPath, least_energy
+from jaxctrl._steering.refinement.search import sample_start, search
+from jaxctrl._steering.refinement.steps import read_optimizer
+from jaxctrl._steering.status import Status
+
+
+def refine(
+    plan: Plan,
+    *,
+    bounds: Any = None,
+    optimizer: Any = None,
+    resolution: int | None = None,
+    throw: bool = True,
+) -> Plan:
+    """Lower a plan's energy ∫₀ᵀ‖u‖²dt to a local minimum, within bounds on its inputs.
+
+    An Optax optimiser follows the gradient of the energy among the inputs that land, and
+    Gauss-Newton steps hold it there. The minimum is global for a linear system. The energy is good
+    to about ten digits in double precision, the miss is measured on a finer mesh, and the bounds
+    hold exactly at all times. Each trial costs O(n³) for each panel of the mesh.
+
+    Without bounds the result is never worse than the given plan: if the search does not improve
+    on a plan that is `ok`, that plan's input comes back.
+
+    Args:
+        plan: A plan from `steer` or `refine`. Its task and tolerance are kept, and its bounds not.
+        bounds: A pair (low, high). Each is a number or one for each input, and None or an infinity
+            leaves that side open.
+        optimizer: An Optax optimiser. The default takes L-BFGS steps. The unknowns that it sees
+            are scaled so that the first input has length 1.
+        resolution: The number of equal panels. By default the plan's own mesh is used, and is
+            refined as needed outside `jit` and `vmap`. In discrete time it is at least the number of
+            steps, and is needed only with bounds under a trace.
+        throw: Whether to raise when the result does not land, or only to set its `status`.
+
+    Returns:
+        A `Plan`. Its energy can be differentiated twice in the system, the states, T and the
+        bounds, and its input and state once. These derivatives are NaN if the plan lands but the
+        search stopped short of a minimum.
+
+    Raises:
+        ValueError: For bounds of the wrong shape or order, or on complex inputs.
+        SteeringError: If the result does not land and `throw` is set. Its status is `INFEASIBLE`
+            if the bounds are too tight. For a semilinear system that verdict is local.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> plan = jc.steer(jc.SecondOrderSystem(0, 1), 0, [1, 0], 1)
+        >>> limited = jc.refine(plan, bounds=(-5, 5))
+        >>> print(f"{plan.energy:.4f} {limited.energy:.4f}", limited.u([0, 1]).ravel())
+        12.0000 12.0901 [ 5. -5.]
+    """
+    if not isinstance(plan, Plan):
+        raise ValueError(f"refine takes a plan from steer, but got a {type(plan).__name__}.")
+    if plan.status.ndim:
+        raise ValueError("This is a batch of plans; refine it with jax.vmap(jaxctrl.refine).")
+    path = plan._path
+    problem = Problem(path.system, path.task, path.T, read_bounds(bounds, path.system))
+    optimizer, resolution = read_optimizer(optimizer), read_resolution(resolution)
+    # `steer` has the least energy for these already, and to more digits than a mesh keeps.
+    is_least = isinstance(path, LinearPath) or jnp.iscomplexobj(path.task.start)
+    if path.system.discrete and problem.bounds is not None:
+        plan = bounded_steps(lax.stop_gradient(plan), problem, count_steps(problem, resolution))
+    elif isinstance(path, StepPath):
+        plan = linear_plan(*problem[:3], plan.tol)
+    elif problem.bounds is not None or not is_least:
+        plan = _refine_on_a_mesh(plan, problem, optimizer, resolution)
+    return require_landing(plan) if throw else plan
+
+
+def _refine_on_a_mesh(plan: Plan, problem: Problem, optimizer: Any, resolution: int | None) -> Plan:
+    # This also unwraps the numbers under a plain `grad`, so that the mesh can adapt there too.
+    given, known = lax.stop_gradient((plan, problem))
+    traced = is_traced((given, known, jnp.zeros(())))
+    with progress.reporting(traced=traced) as report:
+
+        def solve(mesh: Array) -> tuple[Plan, Array]:
+            start = sample_start(given._path, mesh)
+            return search(known, given.tol, mesh, start, optimizer, report)
+
+        first = _mesh_of(given._path)
+        found = on_a_mesh(solve, known.system, known.T, resolution, traced=traced, first=first)
+    plan = _settle(given, found, problem)
+    if isinstance(plan._path, KeptPath) and not traced and not plan._path.kept:
+        return dataclasses.replace(plan, _path=plan._path.refined)
+    return plan
+
+
+def _mesh_of(path: Path) -> Array | None:
+    if isinstance(path, KeptPath):
+        path = path.refined
+    if isinstance(path, RefinedPath):
+        return path.minimum.mesh
+    return path.edges if isinstance(path, NodalPath) else None
+
+
+@compiled()
+def _settle(given: Plan, found: Plan, problem: Problem) -> Plan:
+    """Weigh the search against the given plan, and attach the derivatives."""
+    path: Any = found._path
+    minimum: Minimum = path.minimum
+    # A plan that did not land is the first cause of a failure, and bad input stays bad.
+    failed = ~given.ok & (~found.ok | (given.status == Status.INVALID_INPUT))
+    energy, miss, condition = jnp.where(failed, jnp.inf, found.energy), found.miss, found.condition
+    status, iterations = jnp.where(failed, given.status, found.status), found.iterations
+    minimum = dataclasses.replace(minimum, ok=status == Status.OK)
+
+    kept = None
+    if problem.bounds is None:
+        # A plan that was already the least may differ from the new one by rounding.
+        kept = given.ok & ~(energy <= given.energy * (1 + epsilon(energy.dtype) ** 0.6))
+        energy = jnp.minimum(energy, given.energy)
+        old = given.miss, given.condition, given.status, jnp.zeros_like(iterations)
+        miss, condition, status, iterations = select(
+            kept, old, (miss, condition, status, iterations)
+        )
+        nodes = zeros_unless(~kept, (minimum.inputs, minimum.states))
+        flags = minimum.ok | kept, minimum.stationary & ~kept
+        minimum = Minimum(minimum.mesh, minimum.edges, *nodes, *flags)
+
+    path = RefinedPath(*problem, minimum)
+    if kept is not None:
+        path = KeptPath(*problem[:3], path, given._path, kept)
+    energy = least_energy(energy, problem, minimum)
+    return Plan(energy, miss, given.tol, condition, iterations, status, found.step_sizes, path)
