@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,10 +95,12 @@ class SemilinearSystem(System):
         return self.linear._coefficients(t)
 
     def _astype(self, dtype: np.dtype) -> Self:
-        # f was traced in one precision, so states are rounded to that.
         if jnp.issubdtype(dtype, jnp.complexfloating):
             raise ValueError(_REAL_ONLY)
-        return self
+        # f was traced in one precision, so the system cannot gain digits.
+        if np.dtype(dtype).itemsize >= self._dtype.itemsize:
+            return self
+        return eqx.tree_at(lambda system: system.linear, self, self.linear._astype(dtype))
 
     @property
     def _is_linear(self) -> bool:
@@ -108,4 +111,4 @@ class SemilinearSystem(System):
         return self.linear
 
     def _force(self, t: Real[Array, ""], x: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.linear._solve_leading(self.f(t, x))
+        return self.linear._solve_leading(self.f(t, x).astype(self._dtype))
