@@ -16,10 +16,10 @@ from jaxtyping import Array, Float, Inexact, Int, Real
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import squared_norm
 from jaxctrl._linalg.tracing import batch_max, variation
-from jaxctrl._response import radau
+from jaxctrl._response import newton, radau
 from jaxctrl._response.problem import Outcome, Problem, Run
-from jaxctrl._response.signals import Signal
 from jaxctrl._response.step_control import Evidence, Ledger, TailController
+from jaxctrl._response.watching import Watched
 
 
 class _State(NamedTuple):
@@ -35,11 +35,11 @@ class _State(NamedTuple):
 class _Arguments(NamedTuple):
     problem: Problem
     times: Real[Array, " times"]
-    watched: Signal | None
+    watched: Watched | None
 
 
 class _Radau(diffrax.AbstractSolver):
-    """The solver's time is in pieces between jumps, so its steps move with T and the jumps."""
+    """The solver's time is in pieces between jumps, so that no step crosses one."""
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
@@ -49,8 +49,7 @@ class _Radau(diffrax.AbstractSolver):
         return self.stages - 1
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> radau.Resolvents:
-        problem = args.problem
-        shapes = jax.eval_shape(radau.resolvents, problem.A, problem.B, t0)
+        shapes = jax.eval_shape(radau.resolvents, *args.problem.system._coefficients(t0), t0)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return blank._replace(h=-jnp.ones_like(t0))
 
@@ -71,7 +70,7 @@ def integrate(
     times: Real[Array, " times"],
     first_step: Float[Array, ""],
     outcome: Int[Array, ""],
-    watched: Signal | None,
+    watched: Watched | None,
     *,
     differentiable: bool,
 ) -> Run:
@@ -83,7 +82,8 @@ def integrate(
     probe = np.cos(np.arange(len(start)) ** 2).astype(start.dtype)
     x = jnp.stack([start, jnp.where(outcome == Outcome.DONE, probe, 0)])
     state = _State(x, abs(lax.stop_gradient(x)), jnp.tile(start, (len(times), 1)), zero)
-    signals = problem.B.shape[1] * (1 if watched is None else 2)
+    extra = 0 if watched is None else jax.eval_shape(watched, zero, start).size
+    signals = problem.system._inputs + extra
     ledger = Ledger.open(outcome, jnp.zeros(signals, zero.dtype))
     with warnings.catch_warnings():
         # It is about Diffrax's own solvers and controllers.
@@ -116,25 +116,24 @@ def integrate(
 def _step(
     problem: Problem,
     times: Real[Array, " times"],
-    watched: Signal | None,
+    watched: Watched | None,
     span: Float[Array, "2"],
     state: _State,
     kept: radau.Resolvents,
 ) -> tuple[_State, Evidence, radau.Resolvents]:
-    A, B, eps = problem.A, problem.B, epsilon(span.dtype)
+    eps = epsilon(span.dtype)
     piece = jnp.floor(span[0])
     left, right = lax.dynamic_slice_in_dim(problem.edges, piece.astype(int), 2)
-    t0, t1 = jnp.where(span == piece + 1, right, left + (span - piece) * (right - left))
+    # Only the ends of a piece move, or a derivative in T would move the jumps that are not listed.
+    inner = lax.stop_gradient(left + (span - piece) * (right - left))
+    t0, t1 = jnp.where(span == piece + 1, right, jnp.where(span == piece, left, inner))
     h = t1 - t0
     unit = jnp.where(h > 0, h, 1)
 
-    stale = batch_max(~(abs(h - kept.h) <= eps**0.4 * h))
-    kept = lax.cond(stale, lambda: radau.resolvents(A, B, h), lambda: kept)
     nodes, U = _inputs(problem, t0, h, left, right)
-    forcing = U[1:] @ B.T
-    forcing = jnp.stack([forcing, jnp.zeros_like(forcing)], axis=1)
-    Z, correction = radau.collocate(A, state.x, forcing, h, kept.inverses)
-    energy = state.energy + h * (radau.tableau(A.dtype).a[-1] @ squared_norm(U[1:], axis=1))
+    step = newton.Step(problem.system, nodes, U, state.x, h)
+    Z, doubt, kept, solved = _linear(step, kept) if problem.is_constant else newton.collocate(step)
+    energy = state.energy + h * (radau.tableau(U.dtype).a[-1] @ squared_norm(U[1:], axis=1))
 
     inside = (t0 <= times) & (times <= t1) & (h > 0)
 
@@ -146,12 +145,22 @@ def _step(
 
     size = abs(state.x + Z).max(0)
     peak = jnp.maximum(state.peak, size)
-    signals = U if watched is None else jnp.hstack([U, jax.vmap(watched)(nodes).astype(U.dtype)])
+    # For states that start from zero like a high power of t, which no step can resolve.
+    floor = eps**2 * peak.max(1, keepdims=True)
+    if not problem.is_constant:
+        # What has decayed may grow back, so the probe is held to its present size.
+        peak, floor = peak.at[1].set(size[1]), floor.at[1].set(0)
+    rises, signals = jnp.pad(Z, ((1, 0), (0, 0), (0, 0))), U
+    if watched is not None:
+        points = lax.stop_gradient((nodes, state.x[:1] + rises[:, 0]))
+        signals = jnp.hstack([U, jax.vmap(watched)(*points)])
     evidence = Evidence(
         share=h / problem.edges[-1],
         blur=eps * t1 / unit * (h > 0),
-        state_tail=radau.tail(jnp.pad(Z, ((1, 0), (0, 0), (0, 0)))) + abs(correction).max(0),
+        solved=solved,
+        state_tail=radau.tail(rises) + doubt,
         state_peak=peak,
+        state_floor=floor,
         state_noise=(eps * size) @ kept.state_gain.T,
         input_gain=kept.input_gain,
         input_tail=radau.tail(signals),
@@ -164,16 +173,28 @@ def _step(
     return _State(x, peak, samples, energy), lax.stop_gradient(evidence), kept
 
 
+def _linear(step: newton.Step, kept: radau.Resolvents) -> newton.Increments:
+    """A step with constant matrices, which reuses the resolvents while its length stays."""
+    (A, B), h = step.system._coefficients(step.times[0]), step.h
+    stale = batch_max(~(abs(h - kept.h) <= epsilon(h.dtype) ** 0.4 * h))
+    kept = lax.cond(stale, lambda: radau.resolvents(A, B, h), lambda: kept)
+    forcing = step.U[1:] @ B.T
+    forcing = jnp.stack([forcing, jnp.zeros_like(forcing)], axis=1)
+    Z, correction = radau.collocate(A, step.x, forcing, h, kept.inverses)
+    return newton.Increments(Z, abs(correction).max(0), kept, jnp.array(True))
+
+
 def _inputs(
     problem: Problem, t0: Array, h: Array, left: Array, right: Array
 ) -> tuple[Float[Array, " s+1"], Inexact[Array, "s+1 m"]]:
     """The times of a step's points, and u at them."""
-    method, limits = radau.tableau(problem.A.dtype), jnp.finfo(h.dtype)
+    method, limits = radau.tableau(problem.start.dtype), jnp.finfo(h.dtype)
     wanted = t0 + h * method.points
     # Stay inside the piece, whichever side u takes at a jump.
     low, high = left * (1 + 4 * limits.eps) + limits.tiny, right * (1 - 4 * limits.eps)
     times = lax.stop_gradient(jnp.minimum(jnp.maximum(wanted, low), high))
-    U = jax.vmap(problem.u)(times + variation(wanted))
+    nodes = times + variation(wanted)
+    U = jax.vmap(problem.u)(nodes)
     # Where huge inputs cancel, the rounding of the times is the largest error. Take it back out.
     offsets = lax.stop_gradient(method.points - (times - t0) / jnp.where(h > 0, h, 1))
-    return times, U + jnp.clip(offsets, -1e-3, 1e-3)[:, None] * (method.differentiate @ U)
+    return nodes, U + jnp.clip(offsets, -1e-3, 1e-3)[:, None] * (method.differentiate @ U)

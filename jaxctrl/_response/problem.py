@@ -8,22 +8,43 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, Real
 
 from jaxctrl._response.signals import Signal
+from jaxctrl._systems.base import System
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 
 class Problem(eqx.Module):
-    """x' = Ax + Bu, or x⁺ = Ax + Bu, from `start` at time 0."""
+    """A system under an input, from the first-order state `start` at time 0."""
 
-    A: Inexact[Array, "N N"]
-    B: Inexact[Array, "N m"]
+    # A time-invariant linear system is held in its first-order form.
+    system: System
     start: Inexact[Array, " N"]
     signal: Signal
     # 0, the times at which u jumps, and T, in order.
     edges: Real[Array, " pieces+1"]
-    discrete: bool = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether the system is linear with constant matrices."""
+        return isinstance(self.system, TimeInvariantSystem)
+
     def u(self, t: Real[Array, ""]) -> Inexact[Array, " m"]:
-        return jnp.asarray(self.signal(t), self.B.dtype)
+        return jnp.asarray(self.signal(t), self.start.dtype)
+
+    def rate(self, t: Real[Array, ""], x: Inexact[Array, " N"]) -> Inexact[Array, " N"]:
+        """x', or x⁺ in discrete time."""
+        A, B = self.system._coefficients(t)
+        linear = A @ x + B @ self.u(t)
+        return linear if self.system._is_linear else linear + force(self.system, t, x)
+
+    def drivers(self, t: Real[Array, ""], x: Inexact[Array, " N"]) -> Inexact[Array, " signals"]:
+        """What can change in time at a pace of its own: u, and the rate of a system that varies."""
+        return self.u(t) if self.is_constant else jnp.concatenate([self.u(t), self.rate(t, x)])
+
+
+def force(system: System, t: Real[Array, ""], x: Float[Array, " N"]) -> Float[Array, " N"]:
+    """The nonlinear term of the first-order form."""
+    return jnp.pad(system._force(t, x[: system._size]), (len(x) - system._size, 0))
 
 
 class Outcome(enum.IntEnum):
@@ -34,6 +55,7 @@ class Outcome(enum.IntEnum):
     NOT_FINITE = 2
     STEP_LIMIT = 3
     UNRESOLVED = 4
+    BREAKDOWN = 5
 
 
 CAUSES = {
@@ -46,11 +68,15 @@ CAUSES = {
     ),
     Outcome.STEP_LIMIT: (
         "it ran out of steps; raise max_steps if the system or u oscillates many thousand times, "
-        "and list the times at which u jumps in jumps="
+        "list the times at which they jump in jumps=, and smooth an f that jumps with x"
     ),
     Outcome.UNRESOLVED: (
-        "the state changes faster than floating-point times can follow; check that u is bounded, "
-        "list the times at which it jumps in jumps=, or use double precision"
+        "the state changes faster than floating-point times can follow; check that it and u are "
+        "bounded, list the times of jumps in jumps=, or use double precision"
+    ),
+    Outcome.BREAKDOWN: (
+        "no step, however short, could go on; check that the state does not blow up before T, and "
+        "that A(t), B(t), f(t, x) and u are finite along the way"
     ),
 }
 

@@ -11,6 +11,7 @@ an iteration on the equations as they stand.
 """
 
 import functools
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from numpy.polynomial import chebyshev, legendre, polynomial
 from jaxctrl._linalg.arrays import is_double, real_dtype
 
 # Each gains about half the digits. The third also carries second derivatives.
-_ITERATIONS = 3
+ITERATIONS = 3
 
 
 class Tableau(NamedTuple):
@@ -89,17 +90,35 @@ def collocate(
     inverses: Complex[Array, "k N N"],
 ) -> tuple[Inexact[Array, "s columns N"], Inexact[Array, "s columns N"]]:
     """The increments Z, given Bu at the nodes, and the last correction made to them."""
-    method = tableau(A.dtype)
+    solve = functools.partial(solve_split, inverses)
+    return improve(lambda Z: (x + Z) @ A.T + forcing, solve, jnp.zeros_like(forcing), h, ITERATIONS)
 
-    def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+
+def improve(
+    rates: Callable[[Array], Array],
+    solve: Callable[[Array], Array],
+    Z: Inexact[Array, "s columns N"],
+    h: Float[Array, ""],
+    count: int,
+) -> tuple[Inexact[Array, "s columns N"], Inexact[Array, "s columns N"]]:
+    """Z after `count` corrections towards Z = h a rates(Z), and the last of them."""
+
+    def correct(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         Z = state[0]
-        residual = h * jnp.tensordot(method.a, (x + Z) @ A.T + forcing, 1) - Z
-        parts = jnp.einsum("kij,kcj->kci", inverses, jnp.tensordot(method.split, residual, 1))
-        correction = jnp.tensordot(method.join, parts, 1)
-        correction = correction if jnp.iscomplexobj(Z) else correction.real
+        correction = solve(h * jnp.tensordot(tableau(Z.dtype).a, rates(Z), 1) - Z)
         return Z + correction, correction
 
-    return lax.fori_loop(0, _ITERATIONS, improve, (jnp.zeros_like(forcing),) * 2)
+    return lax.fori_loop(0, count, correct, (Z, jnp.zeros_like(Z)))
+
+
+def solve_split(
+    inverses: Complex[Array, "k N N"], right: Inexact[Array, "s columns N"]
+) -> Inexact[Array, "s columns N"]:
+    """Solve with I - h a ⊗ A, given the inverses of I - hμ_k A."""
+    method = tableau(right.dtype)
+    parts = jnp.einsum("kij,kcj->kci", inverses, jnp.tensordot(method.split, right, 1))
+    joined = jnp.tensordot(method.join, parts, 1)
+    return joined if jnp.iscomplexobj(right) else joined.real
 
 
 def interpolate(

@@ -12,9 +12,11 @@ from jaxtyping import Array, Float, Inexact, Int, Real
 from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._linalg.tracing import full_precision, select, zeros_unless
 from jaxctrl._response.problem import CAUSES, Outcome, Problem, Run
-from jaxctrl._response.signals import Signal, sensitivity
+from jaxctrl._response.signals import Signal
 from jaxctrl._response.stepping import iterate
+from jaxctrl._response.watching import Watched, sensitivity
 from jaxctrl._systems.base import System
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl._systems.times import is_valid_horizon
 
 Result = TypeVar("Result")
@@ -37,11 +39,11 @@ def pose(
     max_steps: int,
 ) -> Problem:
     """The first-order problem. A horizon that is not valid becomes NaN."""
-    form = system.first_order()
+    form = system.first_order() if isinstance(system, TimeInvariantSystem) else system
     T = jnp.where(is_valid_horizon(system, T) & jnp.isfinite(T), T, jnp.nan)
     inner = jnp.sort(jnp.where(jumps >= T, T, jnp.where(jumps <= 0, 0, jumps)))
     edges = jnp.concatenate([jnp.zeros(1, T.dtype), inner, T[None]])
-    return Problem(form.A, form.B, start.reshape(-1), signal, edges, system.discrete, max_steps)
+    return Problem(form, start.reshape(-1), signal, edges, max_steps)
 
 
 def run(problem: Problem, times: Real[Array, " times"]) -> Run:
@@ -75,7 +77,9 @@ def require_done(
 
 
 def _evaluate(problem: Problem, times: Array, variant: Float[Array, ""]) -> Run:
-    data = (problem.A, problem.B, problem.start, problem.edges)
+    # A formula may rightly hold inf, so a system that varies is checked as it runs.
+    matrices = problem.system._coefficients(problem.edges[0]) if problem.is_constant else ()
+    data = (*matrices, problem.start, problem.edges)
     valid = jnp.stack([jnp.isfinite(array).all() for array in data]).all()
     outcome = jnp.where(valid, Outcome.DONE, Outcome.INVALID)
     return _solve(*lax.stop_gradient((problem, times)), variant, outcome)
@@ -86,19 +90,20 @@ def _solve(
     times: Array,
     variant: Array,
     outcome: Array,
-    watched: Signal | None = None,
+    watched: Watched | None = None,
     *,
     differentiable: bool = False,
 ) -> Run:
     # A problem that is known to fail stays at rest, so that no NaN reaches the gradients of its
     # batch. A and the times must not depend on `sound`, or a batch could no longer share them.
     sound = outcome == Outcome.DONE
-    data = (
-        *(jnp.where(jnp.isfinite(array), array, 0) for array in (problem.A, problem.edges)),
-        *zeros_unless(sound, (problem.B, problem.start)),
-    )
-    problem = eqx.tree_at(lambda p: (p.A, p.edges, p.B, p.start), problem, data)
-    if problem.discrete:
+    data = _finite_part(problem.edges), zeros_unless(sound, problem.start)
+    problem = eqx.tree_at(lambda p: (p.edges, p.start), problem, data)
+    if problem.is_constant:
+        A, B = problem.system._coefficients(problem.edges[0])
+        data = _finite_part(A), zeros_unless(sound, B)
+        problem = eqx.tree_at(lambda p: (p.system.A, p.system.B), problem, data)
+    if problem.system.discrete:
         result = iterate(problem, times, variant, differentiable=differentiable)
     else:
         from jaxctrl._response.integration import integrate
@@ -108,6 +113,10 @@ def _solve(
     values = result[:3]
     lost = jax.tree.map(lambda value: jnp.full_like(value, jnp.nan), values)
     return Run(*select(outcome == Outcome.DONE, values, lost), outcome)
+
+
+def _finite_part(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 # A loop that reverse mode can pass through is slow, so it runs only under differentiation.
@@ -121,7 +130,7 @@ def _differentiable(value: Run, problem: Problem, times: Array) -> Run:
 def _differentiable_rule(primals: Any, tangents: Any) -> tuple[Run, Run]:
     value, problem, times = primals
     one = jnp.ones((), times.dtype)
-    watched = sensitivity(problem.signal, tangents[1].signal)
+    watched = sensitivity(problem, tangents[1])
 
     def smooth(problem: Problem, times: Array) -> tuple[Array, ...]:
         again = _solve(problem, times, one, value.outcome, watched, differentiable=True)

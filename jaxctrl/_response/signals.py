@@ -7,12 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Inexact, Real
 
 from jaxctrl._linalg.arrays import Numbers, cast, common_dtype, is_traced, read, real_dtype
 from jaxctrl._systems.base import System
-from jaxctrl._systems.formulas import Formula, trace
+from jaxctrl._systems.formulas import trace
 
 Signal = Callable[[Real[Array, ""]], Inexact[Array, " m"]]
 
@@ -41,33 +40,6 @@ def read_signal(system: System, u: Any, T: Real[Array, ""]) -> tuple[Signal, Num
             " for a constant, pass `plan.u` for a plan, or interpolate samples with jnp.interp."
         )
     return _read_table(system, u, T)
-
-
-def sensitivity(signal: Signal, tangent: Any) -> Signal | None:
-    """The derivative of a formula in some direction of the numbers that have a `tangent`.
-
-    Steps must resolve it too: u = a sin(100 t) at a = 0 says nothing of its derivative in a.
-    """
-    if not isinstance(signal, Formula) or not jax.tree.leaves(tangent):
-        return None
-
-    def direction(number: Array) -> Array:
-        pattern = jnp.cos(jnp.arange(number.size) ** 2.0).reshape(number.shape)
-        return jnp.where(number == 0, 1, number) * pattern.astype(number.dtype)
-
-    signal = lax.stop_gradient(signal)
-    directions = jax.tree.map(
-        lambda varied, number: None if varied is None else direction(number),
-        tangent,
-        signal,
-        is_leaf=lambda leaf: leaf is None,
-    )
-    return jax.tree_util.Partial(_directional, signal, directions)
-
-
-def _directional(formula: Formula, direction: Formula, t: Real[Array, ""]) -> Array:
-    _, slope = eqx.filter_jvp(lambda formula: formula(t), (formula,), (direction,))
-    return jnp.zeros_like(formula(t)) if slope is None else jnp.nan_to_num(slope)
 
 
 def _read_formula(system: System, u: Callable[[Any], Any]) -> tuple[Signal, Numbers]:

@@ -121,9 +121,9 @@ def simulate(
         u: A function of one time t, written with `jax.numpy`, that returns a number for each
             input; for example `plan.u`. None is no input. In discrete time t is an integer, and
             u may also be an array of shape (T, m).
-        jumps: Times at which u or one of its derivatives jumps. Jumps that are not listed are
-            found at a cost of some hundred steps each, but a pulse shorter than T/50 can be
-            missed. A derivative with respect to the time of a jump needs it listed.
+        jumps: Times at which u, A(t), B(t), f or one of their derivatives jumps. Jumps that are
+            not listed are found at a cost of some hundred steps each, but a pulse shorter than
+            T/50 can be missed. A derivative with respect to the time of a jump needs it listed.
         max_steps: The most steps to try in continuous time. It costs no memory. One period of
             the fastest lasting oscillation takes three to six steps.
         throw: Whether a simulation that fails raises. Otherwise `ok` is false and `x` is NaN.
@@ -131,11 +131,13 @@ def simulate(
     Returns:
         A `Trajectory`. For a smooth input, each state is accurate to about 1e-9 of the largest
         value it has had (1e-4 in single precision), and at T usually to rounding. A step costs
-        O(n²), and a change of step length O(n³). Memory does not grow with the number of steps.
+        O(n²), and a change of step length O(n³), as does each step of a time-varying or semilinear
+        system. Memory does not grow with the number of steps.
 
     Raises:
         ValueError: If an argument has the wrong shape or is not finite, or u cannot be traced.
-        RuntimeError: If the state overflows, u is not finite, or the steps run out.
+        RuntimeError: If the state overflows or blows up, u, A(t), B(t) or f is not finite, or the
+            steps run out.
 
     Example:
         >>> import jaxctrl as jc
@@ -207,6 +209,5 @@ def _assemble(
     elif derivative < system.order:
         values = jnp.split(states[: len(times)], system.order, axis=1)[derivative]
     else:
-        rates = states[: len(times)] @ problem.A.T + jax.vmap(problem.u)(times) @ problem.B.T
-        values = rates[:, -system._size :]
+        values = jax.vmap(problem.rate)(times, states[: len(times)])[:, -system._size :]
     return jnp.where(valid[..., None], values.reshape(*valid.shape, values.shape[1]), jnp.nan)

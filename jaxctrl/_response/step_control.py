@@ -32,8 +32,10 @@ class Evidence(NamedTuple):
 
     share: Float[Array, ""]  # of the horizon
     blur: Float[Array, ""]  # the rounding of a time, over the length of the step
+    solved: Bool[Array, ""]  # if not, a shorter step may be
     state_tail: Float[Array, "2 N"]
     state_peak: Float[Array, "2 N"]
+    state_floor: Float[Array, "2 1"]  # a tail that is too small to matter
     state_noise: Float[Array, "2 N"]
     input_gain: Float[Array, "N m"]
     # These may go on, after the m inputs, with other signals that must be resolved.
@@ -86,9 +88,10 @@ class TailController(diffrax.AbstractStepSizeController):
         controller_state: Ledger,
     ) -> tuple[Bool[Array, ""], Array, Array, bool, Ledger, diffrax.RESULTS]:
         step, ledger, t0, t1 = lax.stop_gradient((y_error, controller_state, t0, t1))
-        eps = epsilon(t0.dtype)
-        input_peak = jnp.maximum(ledger.input_peak, step.input_peak)
+        eps, solved = epsilon(t0.dtype), step.solved > 0  # Diffrax has made it a float
+        input_peak = jnp.maximum(ledger.input_peak, jnp.where(solved, step.input_peak, 0))
         excess = jnp.maximum(_excess(step, input_peak), (step.share / _LONGEST) ** error_order)
+        excess = jnp.where(solved, excess, jnp.inf)
 
         halvings = jnp.clip(jnp.ceil(jnp.log2(excess) / error_order), 0, 4).astype(int)
         hopeful = ledger.attempts >= ledger.next_try
@@ -100,7 +103,8 @@ class TailController(diffrax.AbstractStepSizeController):
         demanded = ledger.demanded + (halvings >= 0)
         finite = jnp.isfinite(step.state_peak[0]).all() & jnp.isfinite(step.state_tail).all()
         outcome = jnp.where(demanded > self.max_steps, Outcome.STEP_LIMIT, Outcome.DONE)
-        outcome = jnp.where(finite, outcome, Outcome.NOT_FINITE)
+        outcome = jnp.where(finite | ~solved, outcome, Outcome.NOT_FINITE)
+        outcome = jnp.where(too_short & ~solved, Outcome.BREAKDOWN, outcome)
         outcome = jnp.where(ledger.outcome == Outcome.DONE, outcome, ledger.outcome)
         running = outcome == Outcome.DONE
 
@@ -130,8 +134,7 @@ def _excess(step: Evidence, input_peak: Float[Array, " signals"]) -> Float[Array
 
     driven = step.input_gain @ input_noise[: step.input_gain.shape[1]]
     noise = step.state_noise.at[0].add(driven)
-    # Each state is held to its own size, whatever its unit. The floor is for states that start
-    # from zero like a high power of t, which no step, however short, resolves.
-    allowed = tol * step.state_peak + eps**2 * step.state_peak.max(1, keepdims=True) + underflow
+    # Each state is held to its own size, whatever its unit.
+    allowed = tol * step.state_peak + step.state_floor + underflow
     states = (step.state_tail - 4 * noise) / allowed
     return jnp.maximum(states.max(initial=0), jnp.nan_to_num(inputs).max(initial=0))

@@ -18,11 +18,12 @@ def iterate(
     """Apply x⁺ = Ax + Bu to `scale` times the state, which changes only how it is rounded."""
     T, times = problem.edges[-1].astype(int), times.astype(int)
     ordered = jnp.sort(times)
+    A, B = problem.system._coefficients(T)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, x, samples, energy = state
         u = problem.u(k)
-        x = problem.A @ x + problem.B @ (scale * u)
+        x = A @ x + B @ (scale * u)
         if len(times):
             # Each row is overwritten until its own time has come.
             samples = samples.at[jnp.searchsorted(ordered, k + 1)].set(x, mode="drop")

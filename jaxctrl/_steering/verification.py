@@ -94,7 +94,8 @@ def verify(
     Args:
         plan: A plan from `steer`.
         system: The plant to apply the input to, with the same states and inputs as the plan's
-            system, which is the default. An output target keeps the plan's matrix C.
+            system, which is the default. It may be of another kind, such as a semilinear plant
+            for a linear plan. An output target keeps the plan's matrix C.
         tol: The largest miss that counts as landing. The default is `10 * plan.tol`, which is
             what a plan that says `ok` promises.
         max_steps: The most steps to try, as for `simulate`.
@@ -108,7 +109,7 @@ def verify(
 
     Raises:
         ValueError: If the plant does not fit the plan, or `tol` is not a positive number.
-        SteeringError: If the state overflows, the input is not finite, or the steps run out.
+        SteeringError: If the integration fails, for one of the causes given for `simulate`.
 
     Example:
         >>> import jaxctrl as jc
@@ -139,7 +140,7 @@ def _read_plant(system: Any, nominal: System) -> System:
             f"The system must have {describe(nominal)} like the plan's, but has {describe(plant)}."
         )
     # The plan's precision, since its input is known no better and only at times of that precision.
-    is_complex = jnp.iscomplexobj(plant.B)
+    is_complex = jnp.issubdtype(plant._dtype, jnp.complexfloating)
     return plant._astype(np.result_type(nominal._dtype, np.complex64 if is_complex else np.float32))
 
 
