@@ -83,10 +83,11 @@ class Panels(NamedTuple):
         return Panels(self.nodes[:, :, :size], self.ends)
 
 
-def build_panels(system: System, grid: Grid) -> Panels:
+def build_panels(system: System, grid: Grid, *, polish: bool = False) -> Panels:
     """The maps of the linear part, with the whole state at the nodes.
 
     F is what is added to the highest derivative. A linear system has no columns for it.
+    `polish` wins back the digits that pivoting loses when the states have very different units.
     """
     n, N, dtype = system._size, system.order * system._size, system._dtype
     a, q = rule(dtype).integrals, len(rule(dtype).nodes)
@@ -104,7 +105,11 @@ def build_panels(system: System, grid: Grid) -> Panels:
         sources = drift.reshape(q * N, q, N).sum(1), integrate(B)
         right = jnp.hstack([*sources, integrate(jnp.broadcast_to(push, (q, *push.shape)))])
         # Solving for the change of the state keeps its digits on a short panel.
-        change = jnp.linalg.solve(jnp.eye(q * N, dtype=dtype) - drift, right).reshape(q, N, -1)
+        solve = functools.partial(jnp.linalg.solve, jnp.eye(q * N, dtype=dtype) - drift)
+        change = solve(right)
+        if polish:
+            change += solve(lax.stop_gradient(right + drift @ change - change))
+        change = change.reshape(q, N, -1)
         return change + jnp.eye(N, change.shape[-1], dtype=dtype)[None]
 
     nodes = jax.vmap(panel)(grid.lengths, grid.times)
