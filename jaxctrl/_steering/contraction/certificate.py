@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,12 +12,12 @@ from jaxctrl._linalg.arrays import cast, is_traced, read
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._response.meshes import read_resolution
 from jaxctrl._steering.contraction.constants import constants
+from jaxctrl._steering.contraction.kernel import kernel_problem
 from jaxctrl._steering.status import Status
 from jaxctrl._systems.base import System
 from jaxctrl._systems.checks import read_output_matrix
 from jaxctrl._systems.convert import as_system
-from jaxctrl._systems.semilinear import SemilinearSystem
-from jaxctrl._systems.states import read_task
+from jaxctrl._systems.states import Task, read_task
 from jaxctrl._systems.summaries import is_printable, summary
 from jaxctrl._systems.times import read_horizon
 
@@ -127,16 +126,14 @@ def contraction(
     linear = as_system(system)._linear_part
     if linear.discrete:
         raise ValueError("The certificate is for continuous time, but the system is discrete.")
-    linear, C = _read_target(linear, output, derivatives)
-    # The certificate does not depend on f, and without it all systems of a shape share their code.
-    system = SemilinearSystem(linear, lambda t, x: x)
+    system, C = kernel_problem(*_read_target(linear, output, derivatives))
     T, lipschitz = read_horizon(system, T), _read_lipschitz(lipschitz, system._dtype)
     figures, status = constants(system, C, T, read_resolution(resolution))
     is_position = derivatives == 0 and (output is None or output is False)
     return _certify(figures, status, T, lipschitz, is_position)
 
 
-def _read_target(linear: System, output: Any, derivatives: Any) -> tuple[System, Array]:
+def _read_target(linear: System, output: Any, derivatives: Any) -> tuple[System, Task]:
     is_integer = isinstance(derivatives, int | np.integer)
     if not is_integer or not 0 <= derivatives < linear.order:
         raise ValueError(
@@ -146,8 +143,7 @@ def _read_target(linear: System, output: Any, derivatives: Any) -> tuple[System,
     given = (linear.C if output else None) if isinstance(output, bool) else output
     C = read_output_matrix(given, linear._size, "output")
     target = np.zeros((derivatives + 1, linear._size if C is None else len(C.values)), int)
-    linear, task = read_task(linear, np.zeros(linear._size, int), target, output)
-    return linear, jax.jit(type(task).selector)(task)
+    return read_task(linear, np.zeros(linear._size, int), target, output)
 
 
 def _read_lipschitz(value: Any, dtype: np.dtype) -> Float[Array, ""]:

@@ -23,8 +23,6 @@ from jaxctrl._steering.contraction.suprema import (
 from jaxctrl._steering.status import Status
 from jaxctrl._systems.base import System
 
-_build = compiled()(build_kernel)
-
 
 def constants(
     system: System, C: Float[Array, "r N"], T: Float[Array, ""], resolution: int | None
@@ -35,7 +33,7 @@ def constants(
     system, C, T = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, problem)
 
     def build(edges: Array) -> tuple[Kernel, Array]:
-        kernel = _build(system, C, T, edges)
+        kernel = build_kernel(system, C, T, edges)
         return kernel, kernel.excess
 
     kernel, intervals = tabulate(build, system, T, resolution, C)

@@ -15,7 +15,7 @@ from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid
 from jaxctrl._response.meshes import read_resolution
 from jaxctrl._steering.contraction.arnoldi import spectral_radius
-from jaxctrl._steering.contraction.kernel import Kernel, build_kernel
+from jaxctrl._steering.contraction.kernel import Kernel, build_kernel, kernel_problem
 from jaxctrl._steering.contraction.sampling import spread_over, tabulate
 from jaxctrl._steering.contraction.suprema import upper_peak
 from jaxctrl._steering.plan import Path, Plan
@@ -69,14 +69,11 @@ def contraction_jacobian(plan: Plan, *, resolution: int | None = None) -> Contra
         ValueError: For a plan that failed, or a batch of plans.
 
     Example:
-        For x' = u + x/2 the eigenvalues are 1/(4πik), for every whole k but 0.
-
         >>> import jaxctrl as jc
-        >>> system = jc.SemilinearSystem(jc.LinearSystem(0, 1), lambda t, x: x / 2)
-        >>> print(jc.contraction_jacobian(jc.steer(system, 0, 1, 1)))
+        >>> print(jc.contraction_jacobian(jc.steer(*jc.examples.sharma_george_semilinear())))
         Jacobian of the iteration
-          norm       0.25
-          radius     0.079577
+          norm       0.00353
+          radius     0.00053293
     """
     if not isinstance(plan, Plan):
         raise ValueError(f"Expected a plan from steer or refine, but got a {type(plan).__name__}.")
@@ -89,9 +86,10 @@ def contraction_jacobian(plan: Plan, *, resolution: int | None = None) -> Contra
         zero = jnp.where(plan.ok, jnp.zeros_like(plan.tol), jnp.nan)
         return ContractionJacobian(zero, zero, plan.status)
     path = with_derivatives_of(path, _refuse_derivatives, path) if is_traced(path) else path
+    system, C = kernel_problem(path.system, path.task)
 
     def build(edges: Array) -> tuple[tuple[Kernel, Array], Array]:
-        kernel, D = _linearise(path, edges)
+        kernel, D = _linearise(path, build_kernel(system, C, path.T, edges))
         return (kernel, D), kernel.excess
 
     (kernel, D), intervals = tabulate(build, path.system, path.T, resolution, path)
@@ -106,14 +104,10 @@ def _refuse_derivatives(_: Path) -> NoReturn:
 
 
 @compiled()
-def _linearise(path: Path, edges: Float[Array, " P+1"]) -> tuple[Kernel, Float[Array, "P q n n"]]:
+def _linearise(path: Path, kernel: Kernel) -> tuple[Kernel, Float[Array, "P q n n"]]:
     """The kernel, judged together with the table of Df, and that table."""
-    system = path.system
+    system, edges, times = path.system, kernel.edges, Grid.of(kernel.edges, path.T).times
     assert isinstance(system, SemilinearSystem)
-    kernel, times = (
-        build_kernel(system, path.task.selector(), path.T, edges),
-        Grid.of(edges, path.T).times,
-    )
 
     def slope(t: Array) -> Array:
         return jax.jacfwd(system.f, 1)(t, path.state(jnp.minimum(t, path.T))[: system._size])

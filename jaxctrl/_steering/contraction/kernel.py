@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._linalg.arrays import epsilon, is_double
 from jaxctrl._linalg.norms import norm
+from jaxctrl._linalg.tracing import compiled
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid, Panels
 from jaxctrl._steering.contraction.responses import (
@@ -29,6 +30,8 @@ from jaxctrl._steering.contraction.suprema import spectral_norms, upper_integral
 from jaxctrl._steering.nodal import Whitening
 from jaxctrl._steering.status import Status, first_failure
 from jaxctrl._systems.base import System
+from jaxctrl._systems.semilinear import SemilinearSystem
+from jaxctrl._systems.states import Task
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 
@@ -66,6 +69,15 @@ class Kernel(NamedTuple):
         return integral, upper_peaks(spectral_norms(S))[::2].max()
 
 
+def kernel_problem(system: System, task: Task) -> tuple[System, Float[Array, "r N"]]:
+    """The first arguments of `build_kernel`. With a stand-in for f, all forces share its code."""
+    return SemilinearSystem(system._linear_part, lambda t, x: x), _selector(task)
+
+
+_selector = compiled()(Task.selector)
+
+
+@compiled()
 def build_kernel(
     system: System, C: Float[Array, "r N"], T: Float[Array, ""], edges: Float[Array, " P+1"]
 ) -> Kernel:

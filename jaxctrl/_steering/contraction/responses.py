@@ -53,7 +53,7 @@ class SteadyResponse(NamedTuple):
     ) -> tuple["SteadyResponse", Float[Array, " P"]]:
         """The response and its roughness, from each panel's transition matrices to its nodes."""
         table = lax.scan(lambda state, step: ((new := step @ state)[-1], new), impulse, steps)[1]
-        # Collocation damps a mode that is far too fast, and leaves a smooth table that starts wrong.
+        # Collocation damps a mode that is far too fast, leaving a smooth table that starts wrong.
         start = look_up(edges, table, edges[0])
         jump = abs(start - impulse).max() / abs(table).max().clip(abs(impulse).max())
         response = SteadyResponse(edges, table[:, :, : impulse.shape[1]])
