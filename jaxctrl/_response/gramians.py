@@ -11,30 +11,34 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._linalg.norms import adjoint
 from jaxctrl._linalg.tracing import compiled, differentiated_as, variation, with_derivatives_of
+from jaxctrl._response import varying
 from jaxctrl._response.doubling import Ladder, climb, vary
+from jaxctrl._response.meshes import read_resolution
 from jaxctrl._response.schedule import explain_uncovered
-from jaxctrl._systems.base import System
-from jaxctrl._systems.convert import as_system
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl._systems.times import read_horizon
 
 
-def gramian(system: System, T: Any) -> Inexact[Array, "n n"]:
-    """The controllability Gramian W = ∫₀ᵀ Φ(t)BB*Φ(t)* dt, or the sum over T steps.
+def gramian(system: Any, T: Any, *, resolution: int | None = None) -> Inexact[Array, "n n"]:
+    """The controllability Gramian W = ∫₀ᵀ Φ(T, t)BB*Φ(T, t)* dt, or the sum over T steps.
 
     Above order one this is the n×n Gramian of the position; `system.first_order()` gives the
     full one. W is formed from `gramian_factor`, so it is accurate to rounding on stiff systems
     and long horizons too. Do not solve with it: `minimum_energy` keeps twice as many digits.
-    The cost is O(n³ log(‖A‖T)).
+    The cost is O(n³ log(‖A‖T)). A time-varying system is integrated as in `transition_matrix`.
 
     Args:
-        system: A linear system of any order, continuous or discrete.
-        T: The horizon. It may be `inf` for a stable system.
+        system: A linear system of any order, continuous, discrete or time-varying.
+        T: The horizon. It may be `inf` for a stable time-invariant system.
+        resolution: For a time-varying system, a number of equal panels to integrate on. By default
+            the mesh adapts, except under `jit` and `vmap`, where it has 16 panels.
 
     Returns:
         W, which is Hermitian. Under a JAX transformation it is NaN where a plain call raises.
 
     Raises:
-        ValueError: If T is not positive, is `inf` for a system that is not stable, or W overflows.
+        ValueError: If T is not positive, is `inf` for a system that is not stable, W overflows, or
+            the mesh is too coarse.
 
     Example:
         >>> import jaxctrl as jc
@@ -42,18 +46,20 @@ def gramian(system: System, T: Any) -> Inexact[Array, "n n"]:
         [[9.  4.5]
          [4.5 3. ]]
     """
-    return _checked(system, T, factor=False)
+    return _checked(system, T, resolution, factor=False)
 
 
-def gramian_factor(system: System, T: Any) -> Inexact[Array, "n n"]:
+def gramian_factor(system: Any, T: Any, *, resolution: int | None = None) -> Inexact[Array, "n n"]:
     """The lower triangular L with a diagonal that is not negative and LL* = `gramian(system, T)`.
 
     W is never formed, so L resolves directions that are 1/eps² times weaker than the strongest,
     and exists when W is singular. Its derivative exists only where W is not.
 
     Args:
-        system: A linear system of any order, continuous or discrete.
-        T: The horizon. It may be `inf` for a stable system.
+        system: A linear system of any order, continuous, discrete or time-varying.
+        T: The horizon. It may be `inf` for a stable time-invariant system.
+        resolution: For a time-varying system, a number of equal panels to integrate on. By default
+            the mesh adapts, except under `jit` and `vmap`, where it has 16 panels.
 
     Returns:
         L. Failures are reported as in `gramian`, and the cost is the same.
@@ -63,11 +69,14 @@ def gramian_factor(system: System, T: Any) -> Inexact[Array, "n n"]:
         >>> print(jc.gramian_factor(jc.LinearSystem(-2, 6), float("inf")).round(12))
         [[3.]]
     """
-    return _checked(system, T, factor=True)
+    return _checked(system, T, resolution, factor=True)
 
 
-def _checked(system: System, T: Any, *, factor: bool) -> Array:
-    system = as_system(system)
+def _checked(system: Any, T: Any, resolution: Any, *, factor: bool) -> Array:
+    system, resolution = varying.read_linear(system, "Gramian"), read_resolution(resolution)
+    if not isinstance(system, TimeInvariantSystem):
+        T = read_horizon(system, T)
+        return _from_root(varying.gramian_root(system, T, resolution), T, factor)
     T = read_horizon(system, T, infinite=True)
     result, valid, covers, finite = _compute(system, T, factor)
     if is_traced((result, valid)):
@@ -84,14 +93,20 @@ def _checked(system: System, T: Any, *, factor: bool) -> Array:
 
 
 @compiled("factor")
-def _compute(system: System, T: Float[Array, ""], factor: bool) -> tuple[Array, ...]:
+def _from_root(G: Inexact[Array, "n columns"], T: Float[Array, ""], factor: bool) -> Array:
+    G = jnp.pad(G, ((0, 0), (0, max(len(G) - G.shape[1], 0)))) * jnp.where(T > 0, 1, jnp.nan)
+    return _triangular(G)[0] if factor else _hermitian(G @ adjoint(G))
+
+
+@compiled("factor")
+def _compute(system: TimeInvariantSystem, T: Float[Array, ""], factor: bool) -> tuple[Array, ...]:
     if system._inputs == 0:
         system = system._with_inputs(jnp.zeros((system._size, 1), system._dtype))
     return differentiated_as(functools.partial(_evaluate, factor=factor))(system, T)
 
 
 def _evaluate(
-    system: System, T: Float[Array, ""], *, factor: bool, differentiable: bool
+    system: TimeInvariantSystem, T: Float[Array, ""], *, factor: bool, differentiable: bool
 ) -> tuple[Array, Bool[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
     ladder = climb(system, T, endless=True, keep_levels=differentiable)
     L = _positions(system, ladder, ladder.whole.L.high)
@@ -104,12 +119,12 @@ def _evaluate(
     return jnp.where(valid & covers & finite, result, jnp.nan), valid, covers, finite
 
 
-def _smooth_gramian(system: System, T: Float[Array, ""], ladder: Ladder) -> Array:
+def _smooth_gramian(system: TimeInvariantSystem, T: Float[Array, ""], ladder: Ladder) -> Array:
     L, S = _smooth_parts(system, T, ladder)
     return _hermitian(L @ adjoint(L) + S)
 
 
-def _smooth_factor(system: System, T: Float[Array, ""], ladder: Ladder) -> Array:
+def _smooth_factor(system: TimeInvariantSystem, T: Float[Array, ""], ladder: Ladder) -> Array:
     """R chol(R⁻¹WR⁻*), with R the frozen factor, so that Cholesky sees the identity."""
     L, S = _smooth_parts(system, T, ladder)
     R, Q = _triangular(_positions(system, ladder, ladder.whole.L.high))
@@ -118,13 +133,15 @@ def _smooth_factor(system: System, T: Float[Array, ""], ladder: Ladder) -> Array
     return R @ jnp.linalg.cholesky(whitened @ adjoint(whitened) + divide(adjoint(divide(S))))
 
 
-def _smooth_parts(system: System, T: Float[Array, ""], ladder: Ladder) -> tuple[Array, Array]:
+def _smooth_parts(
+    system: TimeInvariantSystem, T: Float[Array, ""], ladder: Ladder
+) -> tuple[Array, Array]:
     whole, _ = vary(system, T, ladder)
     rows = functools.partial(_positions, system, ladder)
     return rows(whole.L), rows(adjoint(rows(whole.S)))
 
 
-def _positions(system: System, ladder: Ladder, matrix: Array) -> Array:
+def _positions(system: TimeInvariantSystem, ladder: Ladder, matrix: Array) -> Array:
     """The rows of the position, in the user's units."""
     return (ladder.schedule.scaling[:, None] * matrix)[: system._size]
 
