@@ -81,14 +81,15 @@ def _follow_kinks(solve: Any, mesh: Array, W: Array, X: Array, tol: Array) -> _R
     edges = jnp.pad(mesh, (0, spare), mode="edge")
     W, X = (jnp.pad(part, ((0, spare), (0, 0), (0, 0)), mode="edge") for part in (W, X))
 
+    # An unstable system magnifies what an edge beside its kink costs, hence the margin.
+    near = jnp.clip(tol / 1e4, epsilon(dtype) ** 0.75, epsilon(dtype) ** 0.5)
+
     def again(loop: tuple[Any, ...]) -> tuple[Any, ...]:
         count, last, done = loop
         nodes = Grid.of(last.next_edges, jnp.ones((), dtype)).times
         both = sample(last.edges, jnp.concatenate([last.inputs, last.found.point.X], 2), nodes)
         new = solve(last.next_edges, both[..., :m], both[..., m:], (count == 0).astype(dtype), done)
-        moved = abs(new.next_edges - new.edges).max() > jnp.minimum(
-            tol / 16, epsilon(dtype) ** 0.45
-        )
+        moved = abs(new.next_edges - new.edges).max() > near
         go_on = moved & new.kinks_fit & new.found.stationary & jnp.isfinite(new.found.energy)
         new = new._replace(steps=last.steps + new.steps)
         return count + 1, select(done, last, new), done | ~go_on

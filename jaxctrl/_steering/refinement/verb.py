@@ -49,8 +49,8 @@ def refine(
         optimizer: An Optax optimiser. The default takes L-BFGS steps. The unknowns that it sees
             are scaled so that the first input has length 1.
         resolution: The number of equal panels. By default the plan's own mesh is used, and is
-            refined as needed outside `jit` and `vmap`. In discrete time it is at least the number of
-            steps, and is needed only with bounds under a trace.
+            refined as needed outside `jit` and `vmap`. In discrete time it is at least the number
+            of steps, and is needed only with bounds under a trace.
         throw: Whether to raise when the result does not land, or only to set its `status`.
 
     Returns:
