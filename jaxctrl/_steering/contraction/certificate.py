@@ -94,7 +94,7 @@ def contraction(
     from every state, and the iteration finds the input. The test is sufficient, not necessary.
 
     Every figure errs upwards by an estimate of its error, which is not interval arithmetic: a, b
-    and p by about 1e-7 in double precision, and the sharp bound by 0.02 % to 2 %, as does the a of
+    and p by about 1e-7 in double precision, and the sharp bound by 0.02 % to 3 %, as does the a of
     a time-varying system. The cost is about 500 P² singular values of n×n matrices, for P panels
     that span three radians of the fastest lasting oscillation each. All figures have derivatives.
 
