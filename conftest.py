@@ -20,3 +20,11 @@ def data():
     if not folder:
         pytest.skip("JAXCTRL_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _quick_compilation(request):
+    """Compilation takes most of the time, so only modules marked `optimized` get the full effort."""
+    jax.config.update(
+        "jax_disable_most_optimizations", request.node.get_closest_marker("optimized") is None
+    )

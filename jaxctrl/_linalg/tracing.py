@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, Shaped
@@ -16,11 +17,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def full_precision(function: Function) -> Function:
-    """Keep accelerators from rounding the factors of single-precision products."""
+    """Keep accelerators from rounding the factors of single-precision products.
+
+    It also lifts strict promotion rules, which users set for their own code.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return cast(Function, wrapped)
@@ -103,6 +111,18 @@ def repeat(
         return carry, jax.tree.map(store, state[1], output)
 
     return lax.fori_loop(jnp.zeros_like(most), most, advance, (carry, blank(depth)))
+
+
+def guarded(result: Tree, code: Int[Array, ""], messages: list[str]) -> Tree:
+    """Make any use of `result`, or of its derivatives, raise `messages[code - 1]` unless code is 0."""
+    one, result = eqx.branched_error_if(
+        (jnp.ones((), np.float32), result), code != 0, jnp.maximum(code - 1, 0), messages
+    )
+    # A gradient alone never reads the result, but it does read a factor.
+    one = lax.stop_gradient(one)
+    return jax.tree.map(
+        lambda leaf: leaf * one.astype(leaf.dtype) if eqx.is_inexact_array(leaf) else leaf, result
+    )
 
 
 def variation(array: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxctrl._linalg.arrays import epsilon, is_double, real_dtype
 from jaxctrl._linalg.balancing import balance
 from jaxctrl._linalg.norms import norm_bound
 from jaxctrl._linalg.tracing import batch_max, zeros_unless
+from jaxctrl._linalg.twofold import power_of_two
 from jaxctrl._response.polynomials import polynomial_count
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl._systems.times import is_valid_horizon, most_steps
@@ -61,17 +62,22 @@ def make_schedule(system: TimeInvariantSystem, T: Float[Array, ""], *, endless: 
     A, T = zeros_unless(valid, form.A), jnp.where(valid, T, 1)
     scaling = balance(A)
     ratios = scaling / scaling[:, None]
+    # A common factor brings B near 1, so that nothing is larger than the energy requires.
+    scaling *= power_of_two(abs(zeros_unless(valid, form.B) / scaling[:, None]).max())
     if system.discrete:
         covers = jnp.isfinite(T)
         count, spans, doubles = binary_levels(jnp.where(covers, T, 1))
         fraction, fixed = jnp.zeros_like(T), jnp.ones_like(T)
     else:
         rate, depth = norm_bound(A * ratios), most_doublings(T.dtype)
-        needed = jnp.ceil(jnp.log2(rate) + jnp.log2(T))
+        powers = jnp.asarray(2.0 ** np.arange(depth + 1), T.dtype)
+        # No logarithms: the compiler may copy a sum and round the copies differently, so that
+        # `count` and `fraction` would disagree where ‖A‖T is a power of two.
+        needed = (powers < rate * T).sum(dtype=np.int32)
         covers = needed <= depth
-        count = jnp.where(covers, jnp.maximum(needed, _least_doublings(form.A)), 0).astype(np.int32)
-        spans, doubles = jnp.asarray(2.0 ** np.arange(depth), T.dtype), jnp.ones(depth, bool)
-        fraction = jnp.where(covers, 1 / jnp.append(spans, 2.0**depth)[count], 0)
+        count = jnp.where(covers, jnp.maximum(needed, _least_doublings(form.A)), 0)
+        spans, doubles = powers[:-1], jnp.ones(depth, bool)
+        fraction = jnp.where(covers, 1 / powers[count], 0)
         fixed = jnp.where(covers | (rate == 0), 0, 1 / rate)
     if endless:
         levels, died = lax.cond(
@@ -130,4 +136,5 @@ def _levels_to_die_out(E: Array, depth: int) -> tuple[Array, Array]:
         lambda state: (state[0] + 1, state[1] @ state[1]),
         (jnp.int32(0), E),
     )
-    return levels, ~alive(E)
+    # A nilpotent E vanishes before its derivatives do.
+    return jnp.minimum(levels + 3, depth), ~alive(E)

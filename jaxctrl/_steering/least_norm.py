@@ -28,9 +28,10 @@ from jaxctrl._response.doubling import Interval, Ladder
 from jaxctrl._steering.status import Status, first_failure
 from jaxctrl._systems.states import Task
 
-# In units of eps: scaled singular values below the first may be rounding in the model, and a
-# residual below the second may be rounding in the target.
+# In units of eps, what may be rounding: in a scaled singular value, in each entry of a state, and
+# in a target as a whole.
 _MODEL_NOISE = 32
+_STATE_NOISE = 16
 _TARGET_NOISE = 1024
 
 
@@ -114,7 +115,7 @@ def solve(ladder: Ladder, goal: Goal, tol: Float[Array, ""]) -> tuple[Solution, 
     faithful = residuals[1] <= _TARGET_NOISE * eps + 8 * roundings[1]
     rescues = (misses[0] > tol) & (misses[1] < misses[0]) & (faithful | (misses[1] > tol))
     # The first way can also land, but spend most of its energy on that rounding.
-    fragile = (used[0] & (equations.strengths[0] < math.sqrt(eps))).any()
+    fragile = (used[0] & (equations.strengths[0] < eps ** (1 / 3))).any()
     saves = (residuals[1] <= _TARGET_NOISE * eps) & (2 * roundings[1] < roundings[0])
     second = rescues | (fragile & saves & (misses[1] <= tol))
     miss, residual, rounding = jnp.where(second, figures[1], figures[0])
@@ -125,7 +126,7 @@ def solve(ladder: Ladder, goal: Goal, tol: Float[Array, ""]) -> tuple[Solution, 
         Status.OVERFLOW: ~ladder.finite | jnp.isinf(miss),
     }
     broken = functools.reduce(operator.or_, failures.values())
-    failures[Status.UNREACHABLE] = (miss > tol) & (residual > miss / 2)
+    failures[Status.UNREACHABLE] = (miss > tol) & (residual > jnp.maximum(miss / 2, 16 * rounding))
     failures[Status.ILL_CONDITIONED] = miss > tol
 
     chosen = (jnp.stack([~second, second]) & ~broken)[:, None]
@@ -167,12 +168,18 @@ def _attempt(equations: _Equations, goal: Goal, slack: Float[Array, ""]) -> tupl
     """Solve one way. Returns the directions used, the coordinates, and three relative misses."""
     response, error, remainder, Z, V, strengths, effects, singular_values = equations
     _, x0, x1, scale, _ = goal
+    free, eps = response.high[:, : len(x0)], epsilon(x0.dtype)
+    first = abs(Z @ (x1 - free @ x0))
     # A direction that may be noise would cost energy at random: use it only if it is needed.
-    needed = abs(Z @ (x1 - response.high[:, : len(x0)] @ x0)) * effects > slack * scale
-    used = (Z != 0).any(axis=1) & (needed | (strengths > _MODEL_NOISE * epsilon(x0.dtype)))
+    needed = first * effects > slack * scale
+    used = (Z != 0).any(axis=1) & (needed | (strengths > _MODEL_NOISE * eps))
+    # So would a distance along it that is only the rounding of the states.
+    moved = used & (
+        needed | (first > _STATE_NOISE * eps * (abs(Z) @ (abs(x1) + abs(free) @ abs(x0))))
+    )
 
     def refine(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        coordinates = state[0] + jnp.where(used, Z @ state[1], 0)
+        coordinates = state[0] + jnp.where(moved, Z @ state[1], 0)
         reached = response @ jnp.concatenate([x0, V @ coordinates])
         residual = (x1 - reached.high) - reached.low - remainder @ (adjoint(Z) @ coordinates)
         return (coordinates, residual), None
@@ -205,29 +212,27 @@ def vary_solution(
     The optimality condition is C(LL* + S)C*ν = x1 - CEx0. With ν = Z*μ, and multiplied by the
     frozen Z, its matrix is the identity up to rounding, so no derivative meets cond(W).
     """
-    C = goal.C
-    forced, remainder = variation(C @ whole.L), C @ whole.S @ adjoint(C)
-    gap = variation(goal.x1 - C @ (whole.E @ zeros_unless(solution.used.any(), goal.x0)))
+    reached = whole.E @ zeros_unless(solution.used.any(), goal.x0)
 
     def one_way(solution: Solution) -> tuple[Array, Array, Array]:
         Z, V, used = solution.Z, solution.V, solution.used
+        ZC = Z @ goal.C
+        forced, gap = variation(ZC @ whole.L), variation(Z @ goal.x1 - ZC @ reached)
 
         def expand(mu: Array) -> tuple[Array, Array]:
-            nu = adjoint(Z) @ mu
-            return V @ mu + adjoint(forced) @ nu, nu
+            return V @ mu + adjoint(forced) @ mu, adjoint(ZC) @ mu
 
         def whitened_gramian(mu: Array) -> Array:
-            c, nu = expand(jnp.where(used, mu, 0))
-            return jnp.where(used, adjoint(V) @ c + Z @ (forced @ c + remainder @ nu), mu)
+            c, costate = expand(jnp.where(used, mu, 0))
+            return jnp.where(used, adjoint(V) @ c + forced @ c + ZC @ (whole.S @ costate), mu)
 
         def iterate(apply: Callable[[Array], Array], right: Array) -> Array:
             return lax.fori_loop(0, 3, lambda _, mu: mu + (right - apply(mu)), right)
 
         right = lax.stop_gradient(whitened_gramian(solution.coordinates))
-        right += jnp.where(used, Z @ gap, 0)
+        right += jnp.where(used, gap, 0)
         mu = lax.custom_linear_solve(whitened_gramian, right, iterate, iterate)
-        c, nu = expand(mu)
-        return jnp.vdot(right, mu).real, c, adjoint(C) @ nu
+        return jnp.vdot(right, mu).real, *expand(mu)
 
     energy, c, costate = jax.vmap(one_way)(solution)
     return energy.sum(), c.sum(0), costate.sum(0)

@@ -113,22 +113,24 @@ class Plan(eqx.Module):
         """Each input's share of `energy`, never negative. All are `inf` unless the plan is `ok`."""
         return _input_energy(self)
 
-    def u(self, t: Any) -> Inexact[Array, "*times m"]:
-        """The input at a time, or at a 1-D array of times along the first axis.
+    # Properties, because `jax.jit` cannot hash a method that is bound to arrays.
+    @property
+    def u(self) -> Callable[[Any], Inexact[Array, "*times m"]]:
+        """`u(t)`: the input at a time, or at a 1-D array of times along the first axis.
 
         Times lie in [0, T]. Others raise `ValueError`, or give NaN when they are traced. In
         discrete time they are whole steps, and the input at step T, which acts on nothing, is
-        zero. Each time costs O(n² log(‖A‖T)).
+        zero. For a time-invariant linear system, each time costs O(n² log(‖A‖T)).
         """
-        return _sample(self, read_sample_times(self.system, t, self._path.T), None)
+        return jax.tree_util.Partial(_input, self)
 
-    def x(self, t: Any, derivative: int = 0) -> Inexact[Array, "*times n"]:
-        """The state, or above order one the position, at times given as for `u`.
+    @property
+    def x(self) -> Callable[..., Inexact[Array, "*times n"]]:
+        """`x(t, derivative=0)`: the state, or above order one the position, at times as for `u`.
 
         In continuous time, `derivative` may be anything up to the order of the system.
         """
-        times = read_sample_times(self.system, t, self._path.T)
-        return _sample(self, times, read_derivative(self.system, derivative))
+        return jax.tree_util.Partial(_position, self)
 
     @property
     def _task(self) -> Task:
@@ -165,6 +167,15 @@ def require_landing(plan: Plan) -> Plan:
     if (status := Status(int(plan.status))) != Status.OK:
         raise failure(status, plan.miss, plan.tol, dtype, plan)
     return plan
+
+
+def _input(plan: Plan, t: Any) -> Array:
+    return _sample(plan, read_sample_times(plan.system, t, plan._path.T), None)
+
+
+def _position(plan: Plan, t: Any, derivative: int = 0) -> Array:
+    times = read_sample_times(plan.system, t, plan._path.T)
+    return _sample(plan, times, read_derivative(plan.system, derivative))
 
 
 @compiled("derivative")

@@ -3,13 +3,13 @@
 import enum
 from typing import TYPE_CHECKING, TypeVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxctrl._linalg.arrays import is_double
+from jaxctrl._linalg.tracing import guarded
 
 if TYPE_CHECKING:
     from jaxctrl._steering.plan import Plan
@@ -138,4 +138,4 @@ def fail_at_run_time(result: Tree, status: Int[Array, ""], dtype: np.dtype) -> T
         for each in Status
         if each != Status.OK
     ]
-    return eqx.branched_error_if(result, status != Status.OK, jnp.maximum(status - 1, 0), messages)
+    return guarded(result, status, messages)

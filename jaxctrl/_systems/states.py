@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxctrl._linalg.arrays import Numbers, cast, common_dtype, read, real_dtype
+from jaxctrl._linalg.arrays import Numbers, cast, common_dtype, is_traced, read, real_dtype
 from jaxctrl._systems.base import System
 from jaxctrl._systems.checks import read_output_matrix
 
@@ -66,8 +66,10 @@ def read_task(system: Kind, x0: Any, x1: Any, output: Any) -> tuple[Kind, Task]:
             "output=True needs a system with an output y = Cx, which a model with feedthrough "
             "does not have; pass the matrix itself as output=C."
         )
-    if isinstance(output, bool):
+    if isinstance(output, bool | np.bool_):
         output = system.C if output else None
+    if is_traced(output) and getattr(output, "dtype", None) == np.bool_ and output.ndim == 0:
+        raise ValueError('output=True cannot be traced; use static_argnames="output" in jax.jit.')
     C = read_output_matrix(output, system._size, "output")
     start = read_start(system, x0)
     width, entry = (system._size, "state") if C is None else (len(C.values), "output")

@@ -61,7 +61,13 @@ def is_valid_horizon(system: System, T: Real[Array, ""]) -> Bool[Array, ""]:
 
 def read_sample_times(system: System, t: Any, T: Real[Array, "..."]) -> Real[Array, "..."]:
     """Times in [0, T], in the system's real type."""
-    times = read_times(system, t, "t")
+    times, dtype = read_times(system, t, "t"), real_dtype(system._dtype)
+    if times.precision is not None and times.precision.itemsize < dtype.itemsize and not T.ndim:
+        # T itself may have been rounded up on its way into the coarser type.
+        xp: Any = jnp if is_traced((times.values, T)) else np
+        at_end = times.values == xp.asarray(T).astype(times.precision)
+        values = times.values.astype(dtype)
+        times = times._replace(values=xp.asarray(xp.where(at_end & (values > T), T, values)))
     if isinstance(times.values, np.ndarray) and not is_traced(T):
         # In a batch, a time is refused only if no member has it. The others get NaN.
         end = np.asarray(T).max(initial=0, where=np.isfinite(T))

@@ -8,6 +8,8 @@ import pytest
 
 from jaxctrl._linalg.twofold import Twofold, extra_bits, graded_product
 
+pytestmark = pytest.mark.optimized
+
 exact = np.vectorize(lambda x: Fraction(float(x)), otypes=[object])
 
 

@@ -186,6 +186,25 @@ def test_gradient_over_an_infinite_horizon():
     assert relative_error(pairing(gradient, direction), expected) < 1e-11
 
 
+@pytest.mark.parametrize("size", [1e-120, 1e120])
+def test_the_gradient_scales_with_the_units_of_the_input(size):
+    A, B, x0, x1, T, _ = small_problem("random")
+    scaled, plain = energy_gradient(A, size * B, x0, x1, T), energy_gradient(A, B, x0, x1, T)
+    assert relative_error(scaled[0] * size**2, plain[0]) < 1e-12
+
+
+def test_a_nilpotent_matrix_over_infinitely_many_steps_and_a_failure_under_a_bare_gradient():
+    @jax.jit
+    @jax.grad
+    def slope(a, b):
+        return jc.minimum_energy(jc.LinearSystem(a, b, discrete=True), 1, 1, np.inf)
+
+    # The energy is (1 - a²)/b².
+    np.testing.assert_allclose([slope(0.0, 1.0), slope(0.5, 1.0)], [0, -1], atol=1e-14)
+    with pytest.raises(Exception, match="the target is unreachable"):
+        slope(0.5, 0.0).block_until_ready()
+
+
 def test_failed_cases_leave_the_rest_of_a_batch_intact():
     A, B, x0, x1, T, _ = small_problem("random")
     unreachable, overflowing, invalid = np.zeros((3, 3)), 1e3 * np.eye(3), np.full((3, 3), np.nan)

@@ -108,13 +108,22 @@ def test_what_a_trace_hides_becomes_a_status_for_that_case_alone():
     assert "1 of 7 ok" in str(plans)
 
 
+def test_strict_promotion_rules_apply_only_to_the_callers_code():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        plan = jc.steer(jc.LinearSystem(-1, 1), 0, 1, 1)
+        assert plan.ok
+        np.testing.assert_allclose(plan.x([0, 1]), [[0], [1]], atol=1e-15)
+
+
 def test_times_outside_the_horizon():
     plan = jc.steer(**GOOD)
     np.testing.assert_array_equal(plan.u(1 + 1e-15), plan.u(1))
     for t in (-0.1, 1.001, [0.5, 2]):
         with pytest.raises(ValueError, match="between 0 and T = 1"):
             plan.u(t)
-    assert np.isnan(jax.jit(lambda t: plan.u(t))(1.001)).all()
+    assert np.isnan(jax.jit(plan.u)(1.001)).all()
+    short = jc.steer(**GOOD | {"T": 0.1})
+    np.testing.assert_array_equal(short.u(np.float32(0.1)), short.u(0.1))
     with pytest.raises(ValueError, match="derivative must be a whole number from 0 to 1"):
         plan.x(0.5, derivative=2)
     with pytest.raises(ValueError, match="1-D array"):

@@ -74,6 +74,13 @@ def test_every_pattern_of_binary_digits_in_discrete_time(steps):
     assert energy == pytest.approx(float(plan.energy), rel=1e-12)
 
 
+def test_horizons_on_both_sides_of_one_more_doubling():
+    system = jc.LinearSystem(-3 * np.eye(3), np.eye(3, 2))
+    for T in np.outer(2.0 ** np.arange(-1, 3) / 3, 1 + np.arange(-3, 4) * 2.0**-52).ravel():
+        plan = jc.steer(system, [0, 0, 0], [1, 0, 0], T)
+        assert plan.energy == pytest.approx(-6 / np.expm1(-6 * T), rel=1e-14)
+
+
 def test_a_billion_steps():
     system, steps = jc.LinearSystem(np.eye(3), np.eye(3, 4), discrete=True), 2**31 - 1
     plan = jc.steer(system, [0, 0, 0], [1, 0, 0], steps)

@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 
 import jaxctrl as jc
 from tests.reference import distance, integrate, rod, stiff_miss, true_miss
+
+pytestmark = pytest.mark.optimized
 
 COUPLED = [[-1, 0.5], [0.5, -1]]
 
@@ -80,6 +83,13 @@ def test_the_longer_rod_still_reaches_what_a_mild_input_reaches():
     plan = jc.steer(jc.LinearSystem(A, B), np.zeros(20), target, 4)
     assert 3.9 < plan.energy < 4.001
     assert true_miss(plan) < 1e-11
+
+
+@pytest.mark.parametrize("T", [0.1, 0.5])
+def test_the_last_bits_of_a_free_response_cost_nothing(T):
+    A, B = rod(12)
+    free = scipy.linalg.expm(A * T) @ np.ones(12)
+    assert jc.steer(jc.LinearSystem(A, B), np.ones(12), free, T).energy < 1e-12
 
 
 @pytest.mark.parametrize(

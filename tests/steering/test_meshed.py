@@ -65,7 +65,7 @@ def test_sharma_and_george_example_6_2():
     assert plan.energy == pytest.approx(351.037515, rel=2e-9)
     assert scipy_miss(plan, rate) < 1e-9
     state = np.append(plan.x(0.4), plan.x(0.4, derivative=1))
-    assert relative_error(plan.x(0.4, 2), rate(0.4, state, plan.u(0.4))[3:]) < 1e-13
+    assert relative_error(plan.x(0.4, 2), rate(0.4, state, np.asarray(plan.u(0.4)))[3:]) < 1e-13
     steps = plan.step_sizes[: plan.iterations]
     assert (steps[1:] < 0.004372 * steps[:-1]).all()
     assert np.isnan(plan.step_sizes[plan.iterations :]).all()

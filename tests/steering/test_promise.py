@@ -8,6 +8,8 @@ import scipy.linalg
 import jaxctrl as jc
 from tests.reference import exact_energy, exact_response, true_miss
 
+pytestmark = pytest.mark.optimized
+
 
 def random_problem(rng, n, m, dtype, discrete):
     """Stable, unstable, oscillating, stiff, far from normal, weakly driven or badly scaled."""
