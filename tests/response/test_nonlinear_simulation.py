@@ -98,11 +98,11 @@ def test_a_breakdown_is_never_silent(changes):
 def test_gradients_of_a_batch_survive_a_member_that_blows_up():
     def final(p, square, solve):
         # With no pumping, the motion does not hint at the steps that this derivative needs.
-        changes = {"gravity": p[0], "pump": p[1], "w": 150.0, "kick": 2.0, "square": square}
+        changes = {"gravity": p[0], "pump": p[1], "w": 100.0, "kick": 2.0, "square": square}
         return solve([p[2], 0.0], p[3], changes)
 
     def ours(x0, T, changes):
-        run = jc.simulate(plant(**changes), x0, T, wave, max_steps=500, throw=False)
+        run = jc.simulate(plant(**changes), x0, T, wave, max_steps=128, throw=False)
         return jnp.where(run.ok, run._final[0], 0)
 
     def scipys(x0, T, changes):
@@ -111,18 +111,7 @@ def test_gradients_of_a_batch_survive_a_member_that_blows_up():
     def total(p):
         return jax.vmap(lambda square: final(p, square, ours))(np.array([0.0, 1e150])).sum()
 
-    p = np.array([4.0, 0.0, 1.0, 2.0])
+    p = np.array([4.0, 0.0, 1.0, 1.0])
     shifts = 1e-4 * np.eye(4)
     expected = [(final(p + d, 0, scipys) - final(p - d, 0, scipys)) / 2e-4 for d in shifts]
     np.testing.assert_allclose(jax.jit(jax.grad(total))(p), expected, rtol=1e-6)
-
-
-def test_a_linear_plan_on_a_nonlinear_plant():
-    # The plan is u = 6 - 12t.
-    plan = jc.steer(jc.LinearSystem([[0, 1], [0, 0]], [0, 1]), [0, 0], [1, 0], 1)
-    assert jc.verify(plan, plant()).ok
-    check = jc.verify(plan, plant(gravity=0.5))
-    reached = reference([0, 0], [1], lambda t: 6 - 12 * t, gravity=0.5)[0]
-    assert check.conclusive
-    assert not check.ok
-    assert check.miss == pytest.approx(np.linalg.norm(reached - [1, 0]), rel=1e-10)

@@ -24,6 +24,8 @@ def turning(M=M, w=2.0, later=M, tau=99.0, B=B):
 
     The values of A(t) do not commute.
     """
+    # Arrays trace alike whether or not they are differentiated.
+    M, w, later, tau, B = (jnp.asarray(value, float) for value in (M, w, later, tau, B))
 
     def A(t):
         R = turn(w * t, jnp)
@@ -109,7 +111,7 @@ def test_the_satellite_of_remsing():
         ]
     )
     assert_close(jc.transition_matrix(jc.LinearSystem(A), t), Phi, 1e-13)
-    # A multiple of I only adds a phase, which checks complex systems with the same program.
+    # An imaginary multiple of I only adds a phase.
     system = jc.TimeVaryingSystem(lambda t: A + 1j * t * np.eye(4))
     assert_close(jc.transition_matrix(system, t), np.exp(0.5j * t**2) * Phi, 1e-13)
 

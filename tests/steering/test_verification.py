@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.io
+from scipy.integrate import solve_ivp
 
 import jaxctrl as jc
 
@@ -62,6 +63,20 @@ def test_a_failed_integration_is_never_silent(plan):
     check = jc.verify(plan, cart(drift=800.0), throw=False)
     assert (check.ok, check.conclusive, check.miss) == (False, False, np.inf)
     assert "overflowed" in repr(check)
+
+
+def test_a_linear_plan_on_a_nonlinear_plant(plan):
+    def pendulum(gravity):
+        return jc.SemilinearSystem(jc.SecondOrderSystem(0, 1), lambda t, x: -gravity * jnp.sin(x))
+
+    def rate(t, x):
+        return [x[1], 6 - 12 * t - 0.5 * np.sin(x[0])]
+
+    reached = solve_ivp(rate, (0, 1), [0, 0], "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
+    check = jc.verify(plan, pendulum(0.5))
+    assert (check.ok, check.conclusive) == (False, True)
+    assert check.miss == pytest.approx(np.linalg.norm(reached - [1, 0]), rel=1e-10)
+    assert jc.verify(plan, pendulum(0.0)).ok
 
 
 def test_a_batch_of_plants_has_its_own_verdicts_and_gradients(plan):
