@@ -74,7 +74,7 @@ def make_schedule(system: TimeInvariantSystem, T: Float[Array, ""], *, endless: 
         # No logarithms: the compiler may copy a sum and round the copies differently, so that
         # `count` and `fraction` would disagree where ‖A‖T is a power of two.
         needed = (powers < rate * T).sum(dtype=np.int32)
-        covers = needed <= depth
+        covers = (needed <= depth) & jnp.isfinite(T)
         count = jnp.where(covers, jnp.maximum(needed, _least_doublings(form.A)), 0)
         spans, doubles = powers[:-1], jnp.ones(depth, bool)
         fraction = jnp.where(covers, 1 / powers[count], 0)
