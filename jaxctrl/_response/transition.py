@@ -28,7 +28,7 @@ def transition_matrix(
     continuous system `expm`, with their accuracy. The cost is O(n³ log(‖A‖|t - t0|)).
 
     A time-varying system is integrated by Radau collocation, at O(n³) for each panel of a mesh
-    and for each t. No panel adds an error above 1e-11 of the largest entry (1e-5 in single
+    and for each t. No panel's estimated error exceeds 1e-11 of the largest entry (1e-5 in single
     precision), unless the rounding of a stiff A(t) does. Jumps of A(t) are found, but a pulse
     shorter than |t - t0|/100 can be missed, and the time of a jump has no derivative. The mesh
     follows A(t), not its derivatives in parameters: for a sin(100t) at a = 0, set `resolution`.
