@@ -115,11 +115,13 @@ def test_the_peaks_of_fast_oscillators_are_found():
     assert not coarse.certified
 
 
-def test_a_time_varying_system_matches_its_closed_form():
-    system = jc.TimeVaryingSystem(lambda t: jnp.cos(2 * t), lambda t: 1 + jnp.sin(t))
+@pytest.mark.parametrize("decay", [0.0, 2.0])
+def test_a_time_varying_system_matches_its_closed_form(decay):
+    system = jc.TimeVaryingSystem(lambda t: jnp.cos(2 * t) - decay, lambda t: 1 + jnp.sin(t))
     found = jc.contraction(system, 2, lipschitz=1)
     t = np.linspace(0, 2, 801)
-    S = np.exp(np.subtract.outer(np.sin(2 * t), np.sin(2 * t)) / 2)[..., None, None]
+    growth = np.sin(2 * t) / 2 - decay * t
+    S = np.exp(np.subtract.outer(growth, growth))[..., None, None]
     a, p, sharp, _ = dense(S, 1 + np.sin(t)[:, None, None], 2)
     assert found.b == pytest.approx(2, rel=1e-7)
     assert found.p == pytest.approx(p, rel=1e-5)  # the grid's h²/8 times the curvature

@@ -60,8 +60,7 @@ class Kernel(NamedTuple):
         # k has a kink or a jump at s = t, so t is a break twice, once for each side.
         breaks = jnp.sort(jnp.concatenate([spread, self.S.breaks(t, spread), t[None]]))
         s = collocation.halve(breaks)
-        before = breaks[:-1] < t
-        causal = jnp.concatenate([before[:1], jnp.repeat(before, 2)])
+        causal = jnp.concatenate([jnp.ones(1, bool), jnp.repeat(breaks[:-1] < t, 2)])
         at = jax.vmap(look_up, (None, None, 0))
         S = jnp.where(causal[:, None, None], self.S(t, s), 0)
         k = S - look_up(self.edges, self.R, t)[None] @ at(self.edges, self.G, s)
