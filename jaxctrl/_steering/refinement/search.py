@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import norm, squared_norm
-from jaxctrl._linalg.tracing import batch_max, compiled, select
+from jaxctrl._linalg.tracing import after, batch_max, compiled, select
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid
 from jaxctrl._steering import nodal
@@ -111,7 +111,8 @@ def _judge(
     (system, task, T, bounds), (edges, W, states, found, *_) = problem, last
     scale = scale_of(task)
     rounding = found.rounding / scale
-    miss = _distance(problem, last) / scale + rounding
+    condition = condition_of(found.G)
+    miss = _distance(problem._replace(T=after(T, condition)), last) / scale + rounding
     misses = ~(miss <= tol)
 
     # Where no input landed, only the given motion can tell whether the mesh is to blame.
@@ -151,7 +152,7 @@ def _judge(
         energy=jnp.where(ok, energy, jnp.inf),
         miss=jnp.where(jnp.isnan(miss) | (status == Status.INVALID_INPUT), jnp.inf, miss),
         tol=tol,
-        condition=condition_of(found.G),
+        condition=condition,
         iterations=last.steps,
         status=status,
         step_sizes=jnp.zeros(0, T.dtype),

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxctrl._linalg.arrays import epsilon, is_traced
-from jaxctrl._linalg.tracing import compiled, select, zeros_unless
+from jaxctrl._linalg.tracing import after, compiled, select, zeros_unless
 from jaxctrl._response.meshes import on_a_mesh, read_resolution
 from jaxctrl._steering.descent import LinearPath
 from jaxctrl._steering.linear import linear_plan
@@ -19,6 +19,7 @@ from jaxctrl._steering.refinement.bounds import read_bounds
 from jaxctrl._steering.refinement.discrete import StepPath, bounded_steps, count_steps
 from jaxctrl._steering.refinement.model import Problem
 from jaxctrl._steering.refinement.path import KeptPath, Minimum, RefinedPath, least_energy
+from jaxctrl._steering.refinement.restart import grow_from_rest
 from jaxctrl._steering.refinement.search import sample_start, search
 from jaxctrl._steering.refinement.steps import read_optimizer
 from jaxctrl._steering.status import Status
@@ -94,19 +95,30 @@ def _refine_on_a_mesh(plan: Plan, problem: Problem, optimizer: Any, resolution: 
     traced = is_traced((given, known, jnp.zeros(())))
     with progress.reporting(traced=traced) as report:
 
-        def solve(mesh: Array) -> tuple[Plan, Array]:
-            start = sample_start(given._path, mesh)
-            return search(known, given.tol, mesh, start, optimizer, report)
+        def run(problem: Problem, mesh: Array, start: tuple[Array, Array]) -> tuple[Plan, Array]:
+            return search(problem, given.tol, mesh, start, optimizer, report)
 
-        first = _mesh_of(given._path)
-        found = on_a_mesh(solve, known.system, known.T, resolution, traced=traced, first=first)
+        def improve(path: Path) -> Plan:
+            def solve(mesh: Array) -> tuple[Plan, Array]:
+                mesh = after(mesh, given.miss, given.condition) if traced else mesh
+                return run(known, mesh, sample_start(path, mesh))
+
+            first = _mesh_of(path)
+            return on_a_mesh(solve, known.system, known.T, resolution, traced=traced, first=first)
+
+        found = improve(given._path)
+        if not (traced or known.system._is_linear) and int(found.status) == Status.INFEASIBLE:
+            other = grow_from_rest(run, known, _mesh_of(found._path))
+            if other is not None and (second := improve(other)).ok:
+                found = second
     plan = _settle(given, found, problem)
     if isinstance(plan._path, KeptPath) and not traced and not plan._path.kept:
         return dataclasses.replace(plan, _path=plan._path.refined)
     return plan
 
 
-def _mesh_of(path: Path) -> Array | None:
+def _mesh_of(path: Path) -> Any:
+    """The edges that a motion was asked to have, or None if it has no mesh."""
     if isinstance(path, KeptPath):
         path = path.refined
     if isinstance(path, RefinedPath):
