@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxctrl._linalg.arrays import epsilon, is_traced
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
 from jaxctrl._linalg.tracing import (
+    after,
     batch_max,
     compiled,
     select,
@@ -74,7 +75,7 @@ def _conclude(
     eps, (energy, U, states) = epsilon(T.dtype), _motion(equations, found)
     path = NodalPath(*data, edges, U, states)
 
-    fine = Grid.of(collocation.halve(edges), T)
+    fine = Grid.of(collocation.halve(edges), after(T, search.iterations))
     final = nodal.replay(system, fine, goal.x0, *map(collocation.on_halves, (U, found.X)))
     strengths = norm(reach.inputs, axis=1)
     rounding = eps / 2 * (norm(strengths) * norm(found.v) + norm(abs(reach.free) @ abs(goal.x0)))
@@ -104,7 +105,9 @@ def _conclude(
     excess = jnp.where(jnp.diff(edges) > longest, jnp.inf, jnp.nan_to_num(roughness) / aim)
     excess = jnp.where(broken | (~search.converged & (jnp.diff(edges) < 1 / 256)), 0, excess)
 
-    sigma = jnp.linalg.svdvals(jnp.linalg.qr(jnp.nan_to_num(adjoint(reach.inputs)), mode="r"))
+    sigma = jnp.linalg.svdvals(
+        jnp.linalg.qr(jnp.nan_to_num(adjoint(after(reach.inputs, miss))), mode="r")
+    )
     plan = Plan(
         energy=jnp.where(status == Status.OK, energy, jnp.inf),
         miss=jnp.where(broken | jnp.isnan(miss), jnp.inf, miss),
