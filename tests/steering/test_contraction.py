@@ -43,7 +43,7 @@ def wave_table(K, T, count):
 
 def forced(K, B, strength):
     """Example 6.2's f times a number. Its formula is the example's, so it compiles nothing."""
-    scales = [divisor / strength for divisor in (82, 81, 80)]
+    scales = [divisor / strength if strength else np.inf for divisor in (82, 81, 80)]
 
     def f(t, x):
         return [jnp.sin(x[0]) / scales[0], jnp.cos(x[1]) / scales[1], x[2] / scales[2]]
@@ -98,6 +98,11 @@ def test_the_spectral_radius_is_the_rate_of_the_iteration():
     steps = steps[steps > 1e-10]
     radius = jc.contraction_jacobian(plan, resolution=8).spectral_radius
     assert radius == pytest.approx(steps[-1] / steps[-2], rel=1e-3)
+
+
+def test_a_force_without_slope_has_a_zero_jacobian():
+    local = jc.contraction_jacobian(jc.steer(forced(K, [0, 1, 1], 0), X0, X1, 1))
+    assert local.norm == local.spectral_radius == 0
 
 
 def test_the_peaks_of_fast_oscillators_are_found():

@@ -115,7 +115,7 @@ def _linearise(path: Path, kernel: Kernel) -> tuple[Kernel, Float[Array, "P q n 
     D = jax.vmap(jax.vmap(slope))(times)
     # Df is only integrated, so it may jump in a panel that is short enough.
     errors = collocation.tails(D.reshape(*times.shape, -1)).max(axis=1) * jnp.diff(edges)
-    errors /= abs(D).max() + np.finfo(D.dtype).tiny
+    errors /= jnp.where(D.any(), abs(D).max(), 1)
     aim, limit = (1e-6, 1e-3) if is_double(D.dtype) else (1e-4, 1e-3)
     finite = jnp.isfinite(D).all()
     status = first_failure({Status.NOT_FINITE: ~finite, Status.UNRESOLVED: errors.sum() > limit})
