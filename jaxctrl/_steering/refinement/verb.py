@@ -1,7 +1,7 @@
 """`refine`: read the request, search on a mesh, and keep the better plan."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,6 +23,7 @@ from jaxctrl._steering.refinement.restart import grow_from_rest
 from jaxctrl._steering.refinement.search import sample_start, search
 from jaxctrl._steering.refinement.steps import read_optimizer
 from jaxctrl._steering.status import Status
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 
 def refine(
@@ -36,8 +37,8 @@ def refine(
     """Lower a plan's energy ∫₀ᵀ‖u‖²dt to a local minimum, within bounds on its inputs.
 
     An Optax optimiser follows the gradient of the energy among the inputs that land, and
-    Gauss-Newton steps hold it there. The minimum is global for a linear system. The energy is good
-    to about ten digits in double precision, the miss is measured on a finer mesh, and the bounds
+    Gauss-Newton steps hold it there. The minimum is global for a linear system. In double precision
+    the energy is good to about nine digits. The miss is measured on a finer mesh, and the bounds
     hold exactly at all times. Each trial costs O(n³) for each panel of the mesh.
 
     Without bounds the result is never worse than the given plan: if the search does not improve
@@ -83,7 +84,7 @@ def refine(
     if path.system.discrete and problem.bounds is not None:
         plan = bounded_steps(lax.stop_gradient(plan), problem, count_steps(problem, resolution))
     elif isinstance(path, StepPath):
-        plan = linear_plan(*problem[:3], plan.tol)
+        plan = linear_plan(cast(TimeInvariantSystem, path.system), path.task, path.T, plan.tol)
     elif problem.bounds is not None or not is_least:
         plan = _refine_on_a_mesh(plan, problem, optimizer, resolution)
     return require_landing(plan) if throw else plan
@@ -139,8 +140,11 @@ def _settle(given: Plan, found: Plan, problem: Problem) -> Plan:
 
     kept = None
     if problem.bounds is None:
-        # A plan that was already the least may differ from the new one by rounding.
-        kept = given.ok & ~(energy <= given.energy * (1 + epsilon(energy.dtype) ** 0.6))
+        # A plan that was already the least may differ from the new one by rounding, which is
+        # all there is to an energy of zero.
+        unmoved = minimum.ok & minimum.stationary & (iterations == 1)
+        no_worse = energy <= given.energy * (1 + epsilon(energy.dtype) ** 0.6)
+        kept = given.ok & ~(no_worse | (unmoved & (energy <= epsilon(energy.dtype))))
         energy = jnp.minimum(energy, given.energy)
         old = given.miss, given.condition, given.status, jnp.zeros_like(iterations)
         miss, condition, status, iterations = select(
