@@ -45,6 +45,10 @@ class Path(eqx.Module):
     def input_energy(self) -> Float[Array, " m"]:
         """The energy of each input."""
 
+    def kinks(self) -> Float[Array, " kinks"]:
+        """Times that an integrator should not step across, since the input's slope may jump."""
+        return jnp.zeros(0, self.T.dtype)
+
 
 class Plan(eqx.Module):
     """An input that steers a system, the motion that it causes, and how well it lands.

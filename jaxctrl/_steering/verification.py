@@ -148,7 +148,8 @@ def _read_plant(system: Any, nominal: System) -> System:
 def _verify(plan: Plan, plant: System, tol: Array | None, max_steps: int) -> Verification:
     task, real = plan._task, real_dtype(plant._dtype)
     start, T = task.start.astype(plant._dtype), plan.T.astype(real)
-    first, second = run_twice(pose(plant, start, plan.u, T, jnp.zeros(0, real), max_steps))
+    kinks = plan._path.kinks().astype(real)
+    first, second = run_twice(pose(plant, start, plan.u, T, kinks, max_steps))
     outcome = jnp.maximum(first.outcome, second.outcome)
     done = outcome == Outcome.DONE
     reached, again = (task.selector() @ jnp.where(done, run.final, 0) for run in (first, second))

@@ -61,6 +61,11 @@ class RefinedPath(Path):
             lambda path: path.inputs, path, clip(path.inputs, self.bounds)
         ).input_energy()
 
+    def kinks(self) -> Float[Array, " kinks"]:
+        if self.bounds is None:
+            return super().kinks()
+        return lax.stop_gradient(self.T) * self.minimum.edges[1:-1]
+
     def _unclipped(self) -> NodalPath:
         nodes = _nodes(self.problem, self.minimum)
         return NodalPath(self.system, self.task, self.T, self.minimum.edges, *nodes)

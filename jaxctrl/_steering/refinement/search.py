@@ -113,6 +113,7 @@ def _judge(
     rounding = found.rounding / scale
     condition = condition_of(found.G)
     miss = _distance(problem._replace(T=after(T, condition)), last) / scale + rounding
+    residual = norm(task.selector() @ states[-1, -1] - task.target.ravel()) / scale
     misses = ~(miss <= tol)
 
     # Where no input landed, only the given motion can tell whether the mesh is to blame.
@@ -133,6 +134,7 @@ def _judge(
             Status.INFEASIBLE: misses & ~landed & (found.blocked | jnp.isfinite(found.energy)),
             Status.NOT_FINITE: misses & ~landed & jnp.isnan(found.error),
             Status.NOT_CONVERGED: misses & ~(landed & found.stationary),
+            Status.UNREACHABLE: misses & (residual > miss / 2) & (residual > 1024 * rounding),
         }
     )
     # What is left of the misses is the mesh's or rounding's.
