@@ -20,6 +20,7 @@ bench: $(VENV)/installed-benchmark
 	$(BIN)/python experiments/benchmarks/expm.py
 	$(BIN)/python experiments/benchmarks/energy.py
 	$(BIN)/python experiments/benchmarks/horizon.py
+	$(BIN)/python experiments/benchmarks/semilinear.py
 
 # Installs the package with one of its extras.
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python

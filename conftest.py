@@ -24,7 +24,7 @@ def data():
 
 @pytest.fixture(autouse=True, scope="module")
 def _quick_compilation(request):
-    """Compilation takes most of the time, so only modules marked `optimized` get the full effort."""
+    """Compiling takes most of the time, so only modules marked `optimized` get its full effort."""
     jax.config.update(
         "jax_disable_most_optimizations", request.node.get_closest_marker("optimized") is None
     )

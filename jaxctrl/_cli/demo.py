@@ -7,7 +7,9 @@ from pathlib import Path
 from jaxctrl import examples
 from jaxctrl._cli.results import check_results, save_results
 from jaxctrl._files.variables import as_path
+from jaxctrl._steering.contraction.certificate import contraction
 from jaxctrl._steering.plan import Plan
+from jaxctrl._steering.refinement.verb import refine
 from jaxctrl._steering.verbs import steer
 from jaxctrl._steering.verification import verify
 
@@ -20,7 +22,30 @@ def _linear() -> Plan:
     (position, velocity), target, T = problem[1:]
     print("Sharma and George, Example 6.1: x'' + Kx = Bu, with three positions and one input.")
     print(f"From x = {position} and x' = {velocity} to x = {target} in time {T:g}.\n", flush=True)
-    plan = steer(*problem)
+    return _checked(steer(*problem))
+
+
+def _semilinear() -> Plan:
+    problem = examples.sharma_george_semilinear()
+    print("Sharma and George, Example 6.2: x'' + Kx = Bu + f(x), with Lipschitz constant 1/80.\n")
+    print(contraction(problem.system, problem.T, lipschitz=1 / 80), end="\n\n", flush=True)
+    return _checked(steer(*problem))
+
+
+def _pendulum() -> Plan:
+    print("Swing the pendulum x'' = u - sin x up to rest at the top, in time 3.", flush=True)
+    plan = steer(*examples.pendulum())
+    print(f"A first plan has energy {plan.energy:.7g}. Within |u| <= 1.7:\n", flush=True)
+    return _checked(refine(plan, bounds=(-1.7, 1.7)))
+
+
+def _satellite() -> Plan:
+    print("Move a satellite 0.1 radians ahead in Remsing's linearised orbit, in one revolution.")
+    print("x1 and x3 are the offsets in radius and angle; u is the thrust in each.\n", flush=True)
+    return _checked(steer(*examples.satellite()))
+
+
+def _checked(plan: Plan) -> Plan:
     print(plan, flush=True)
     check = verify(plan)
     print(
@@ -31,7 +56,12 @@ def _linear() -> Plan:
 
 
 # Each prints its own account, and returns what to plot.
-_DEMOS: dict[str, Callable[[], Plan]] = {"linear": _linear}
+_DEMOS: dict[str, Callable[[], Plan]] = {
+    "linear": _linear,
+    "semilinear": _semilinear,
+    "pendulum": _pendulum,
+    "satellite": _satellite,
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -124,7 +124,7 @@ def repeat(
 
 
 def guarded(result: Tree, code: Int[Array, ""], messages: list[str]) -> Tree:
-    """Make any use of `result`, or of its derivatives, raise `messages[code - 1]` unless code is 0."""
+    """Unless `code` is 0, make a use of `result` or its derivative raise `messages[code - 1]`."""
     one, result = eqx.branched_error_if(
         (jnp.ones((), np.float32), result), code != 0, jnp.maximum(code - 1, 0), messages
     )

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, Real
 
 from jaxctrl._linalg.arrays import is_traced
-from jaxctrl._linalg.tracing import full_precision, select, zeros_unless
+from jaxctrl._linalg.tracing import full_precision, guarded, select, zeros_unless
 from jaxctrl._response.problem import CAUSES, Outcome, Problem, Run
 from jaxctrl._response.signals import Signal
 from jaxctrl._response.stepping import iterate
@@ -67,10 +67,7 @@ def require_done(
     """Raise for a run that failed: now if that is known, or else when the result is computed."""
     messages = {failure: f"{action} failed: {cause}." for failure, cause in CAUSES.items()}
     if is_traced(outcome):
-        failed = outcome != Outcome.DONE
-        return eqx.branched_error_if(
-            result, failed, jnp.maximum(outcome - 1, 0), list(messages.values())
-        )
+        return guarded(result, outcome, list(messages.values()))
     if (failure := Outcome(int(outcome))) != Outcome.DONE:
         raise error(messages[failure])
     return result

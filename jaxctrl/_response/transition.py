@@ -65,7 +65,10 @@ def transition_matrix(
         elapsed = read_times(system, elapsed, "t - t0").values
         if system.discrete and not is_traced(system) and (elapsed < 0).any():
             _require_reversible(system)
-    return _transition(system, cast(Numbers("t", elapsed, None), real))
+    result = _transition(system, cast(Numbers("t", elapsed, None), real))
+    if not is_traced(result) and not np.isfinite(result).all():
+        raise ValueError(f"The transition matrix overflows {system._dtype}; take t nearer to t0.")
+    return result
 
 
 def _require_reversible(system: TimeInvariantSystem) -> None:

@@ -15,6 +15,7 @@ from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid, Panels
 from jaxctrl._steering.plan import Path
 from jaxctrl._systems.base import System
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 _MOST_SWEEPS = 40
 
@@ -116,14 +117,41 @@ def roughness(path: NodalPath, noise: Float[Array, ""]) -> Float[Array, " P"]:
     """
     eps, shares = epsilon(path.edges.dtype), jnp.diff(path.edges)
 
-    def relative(values: Array) -> Array:
+    def relative(errors: Array, values: Array) -> Array:
         peaks = abs(values).max(axis=(0, 1))
-        floor = peaks.max() * eps ** (1 / 3) + np.finfo(peaks.dtype).tiny
-        return (collocation.tails(values) / (peaks + floor)[None]).max(axis=1)
+        floor = peaks.max() * eps ** (1 / 3) + np.finfo(peaks.dtype).tiny / eps
+        return (errors / (peaks + floor)[None]).max(axis=1)
 
+    X, U = path.states[:, 1:], path.inputs
+    # No finer mesh checks what is unseen, so it must be a hundred times smaller than the rest.
+    states = relative(collocation.tails(X) + 100 * _unseen(path), X)
     # An input may jump, where B does. What that costs shrinks with the panel.
-    inputs = relative(path.inputs) * jnp.minimum(1, 1024 * shares)
-    return jnp.maximum(jnp.maximum(relative(path.states[:, 1:]), inputs) - noise, 0) * (shares > 0)
+    inputs = relative(collocation.tails(U), U) * jnp.minimum(1, 1024 * shares)
+    return jnp.maximum(jnp.maximum(states, inputs) - noise, 0) * (shares > 0)
+
+
+def _unseen(path: NodalPath) -> Float[Array, "P N"]:
+    """How far a jump of A, B or f before a panel's first node could move the state."""
+    system, grid, X = path.system, Grid.of(path.edges, path.T), path.states[:, 1:]
+    nodes, n = collocation.rule(path.T.dtype).nodes, system._size
+    # The weights that carry values at the nodes back to the start of the panel.
+    back = collocation.interpolate(
+        nodes, jnp.eye(len(nodes), dtype=nodes.dtype), jnp.zeros_like(path.T)
+    )
+
+    def panel(start: Array, times: Array, X: Array, U: Array) -> Array:
+        times, weights = jnp.append(times, start), jnp.append(back, -1)
+        X, jump = jnp.vstack([X, back @ X]), jnp.zeros_like(X[0])
+        if not isinstance(system._linear_part, TimeInvariantSystem):
+            A, B = (jnp.tensordot(weights, M, 1) for M in jax.vmap(system._coefficients)(times))
+            jump += A @ X[-1] + B @ (back @ U)
+        if not system._is_linear:
+            jump = jump.at[-n:].add(weights @ jax.vmap(system._force)(times, X[:, :n]))
+        return abs(jump)
+
+    starts = path.T * path.edges[:-1] * (1 + 4 * epsilon(nodes.dtype))
+    jumps = jax.vmap(panel)(starts, grid.times, X, path.inputs)
+    return jnp.nan_to_num(jumps, posinf=0) * (grid.lengths * nodes[0])[:, None]
 
 
 def roughness_limits(dtype: np.dtype) -> tuple[float, float]:

@@ -56,8 +56,8 @@ class Search(NamedTuple):
 def iterate(equations: Equations, tol: Float[Array, ""]) -> Search:
     """The paper's iteration, from the motion that stays at x0. A linear system needs no loop."""
     no, zero, n = jnp.array(False), jnp.int32(0), equations.system._size
+    none = jnp.zeros(0, tol.dtype)
     if equations.system._is_linear:
-        none = jnp.zeros(0, tol.dtype)
         return Search(equations.steer_against(None), ~no, no, no, zero, none, none, zero)
     eps, V = epsilon(tol.dtype), equations.V
 
@@ -73,13 +73,14 @@ def iterate(equations: Equations, tol: Float[Array, ""]) -> Search:
 
     X = jnp.broadcast_to(equations.goal.x0[:n], (*equations.grid.times.shape, n))
     still = Iterate(X, jnp.zeros(len(V), V.dtype), jnp.zeros(V.shape[1], V.dtype))
-    steps, route = jnp.full(_KEPT_STEPS, jnp.nan, tol.dtype), jnp.ones(_LONGEST_ROUTE, tol.dtype)
-    search = Search(still, no, no, no, zero, steps, route, zero)
+    search = Search(still, no, no, no, zero, jnp.full(_KEPT_STEPS, jnp.nan, tol.dtype), none, zero)
     first = search, jnp.full_like(tol, jnp.inf), ~no
     search = lax.while_loop(lambda state: batch_max(state[2]), advance, first)[0]
     # A linear part that cannot reach the target may still get there with the force's help.
     lands = _residual(equations, search.found, equations.forces(search.found.X)) <= tol
-    return search._replace(converged=search.converged & lands)
+    return search._replace(
+        converged=search.converged & lands, route=jnp.ones(_LONGEST_ROUTE, tol.dtype)
+    )
 
 
 class _Continuation(NamedTuple):
@@ -166,7 +167,9 @@ def retrace(equations: Equations, search: Search) -> Iterate:
         return equations.newton(at, Homotopy(direct, drift), progress)[0], None
 
     start = select(direct, drift, search.found._replace(v=equations.V @ search.found.c))
-    route, length = select(direct, (search.route, search.length), (1, 2))
+    route, length = select(
+        direct, (search.route, search.length), (jnp.ones_like(search.route), jnp.int32(2))
+    )
     return repeat(step, start, route, length, differentiable=True)[0]
 
 

@@ -106,7 +106,7 @@ def trace(
     jaxpr, numbers, variables = closed.jaxpr, list(closed.consts), list(closed.jaxpr.constvars)
 
     def hoisted(atom: Any) -> Any:
-        dtype = getattr(atom.aval, "dtype", None)
+        dtype = getattr(atom.aval, "dtype", bool)
         if not (isinstance(atom, Literal) and jax.numpy.issubdtype(dtype, np.inexact)):
             return atom
         numbers.append(np.asarray(atom.val, dtype))
@@ -121,4 +121,4 @@ def trace(
         # The caller may overwrite a NumPy array before the formula is used.
         return number if isinstance(number, jax.Array) else jax.device_put(np.array(number))
 
-    return Formula(*jax.tree.map(copied, (parameters, numbers)), program)
+    return Formula(jax.tree.map(copied, parameters), [copied(n) for n in numbers], program)

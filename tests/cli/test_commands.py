@@ -48,11 +48,20 @@ def run(capsys):
     return run
 
 
-def test_the_demo_prints_the_energy_and_saves_a_plot(run):
-    out = run("demo")
-    assert "1673.5110958" in out
-    assert str(Path("demo-linear.png").absolute()) in out
-    assert Path("demo-linear.png").read_bytes().startswith(PNG)
+@pytest.mark.parametrize(
+    ("name", "figures"),
+    [
+        ("", ["1673.5110958"]),
+        ("semilinear", ["351.03751", "0.9946"]),
+        ("pendulum", ["5.400254", "5.4689"]),
+        ("satellite", ["Plan: ok"]),
+    ],
+)
+def test_a_demo_prints_its_figures_and_saves_a_plot(run, name, figures):
+    out, picture = run(f"demo {name}"), Path(f"demo-{name or 'linear'}.png")
+    assert all(figure in out for figure in figures)
+    assert str(picture.absolute()) in out
+    assert picture.read_bytes().startswith(PNG)
 
 
 def test_steer_saves_a_table_and_a_plot(run):

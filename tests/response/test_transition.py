@@ -31,6 +31,11 @@ def test_discrete_systems_take_powers():
         assert relative_error(power, np.linalg.matrix_power(A, k)) < 100 * EPS
 
 
+def test_an_overflow_is_named():
+    with pytest.raises(ValueError, match="overflows"):
+        jc.transition_matrix(jc.LinearSystem(-A), [0, 1, 1e6])
+
+
 def test_a_power_has_a_gradient_at_a_singular_matrix():
     def trace(A):
         return jc.transition_matrix(jc.LinearSystem(A, discrete=True), 5).trace()

@@ -153,9 +153,9 @@ def test_gradients_in_a_batch_whose_members_converge_each_in_its_own_way_or_fail
             assert relative_error(row, expected) < 1e-6
 
 
-def varying(a=0.0, b=0.0, switch=0.0):
+def varying(a=0.0, b=0.0, switch=0.0, at=1.234):
     def A(t, xp=jnp):
-        return xp.array([[0, 1], [-a - b * xp.cos(2 * t) - switch * (t > 1.234), 0]])
+        return xp.array([[0, 1], [-a - b * xp.cos(2 * t) - switch * (t > at), 0]])
 
     return jc.TimeVaryingSystem(A, [0, 1]), lambda t, z, u: A(t, np) @ z + [0, u[0]]
 
@@ -168,22 +168,23 @@ def test_the_published_time_varying_problem():
     assert scipy_miss(plan, rate) < 1e-9
 
 
-def test_the_mesh_finds_a_switch_and_a_fixed_mesh_says_that_it_cannot():
-    system, rate = varying(1.0, switch=30.0)
+# The second switch falls between the start of a panel and its first node.
+@pytest.mark.parametrize("at", [1.234, 1.1255])
+def test_the_mesh_finds_a_switch_and_a_fixed_mesh_says_that_it_cannot(at):
+    system, rate = varying(1.0, switch=30.0, at=at)
     assert scipy_miss(jc.steer(system, [1, 0], [0, 0], 3), rate) < 1e-7
-    assert (
-        jc.steer(system, [1, 0], [0, 0], 3, resolution=8, throw=False).status
-        == jc.Status.UNRESOLVED
-    )
+    fixed = jc.steer(system, [1, 0], [0, 0], 3, resolution=8, throw=False)
+    assert fixed.status == jc.Status.UNRESOLVED
 
 
-def test_a_plain_gradient_of_a_time_varying_energy():
-    def energy(p):
-        return jc.minimum_energy(varying(p[0], p[1])[0], [p[2], 0], [0, 0], p[3])
+def test_a_plain_gradient_of_a_switched_system():
+    def values(p):
+        plan = jc.steer(varying(*p[:3])[0], [p[3], 0], [0, 0], p[4])
+        return plan.energy + plan.u(0.5)[0] + plan.u(2.9)[0]
 
-    point = np.array([1, 0.5, 1, 6])
-    expected = [(energy(point + step) - energy(point - step)) / 2e-5 for step in 1e-5 * np.eye(4)]
-    assert relative_error(jax.grad(energy)(point), expected) < 1e-8
+    point = np.array([1, 0.5, 2, 1, 3])
+    expected = [(values(point + step) - values(point - step)) / 4e-4 for step in 2e-4 * np.eye(5)]
+    assert relative_error(jax.grad(values)(point), expected) < 1e-5
 
 
 def test_a_time_varying_system_keeps_the_factored_accuracy():
