@@ -84,9 +84,10 @@ def main() -> None:
     least = Peer(problem, panels=16, degree=9).solve(targets[:CHECKED])[0]
     nodes = (np.polynomial.legendre.leggauss(12)[0] + 1) / 2
 
-    def ours(finish: Callable[[jc.Plan], jc.Plan]) -> Callable[[], Any]:
+    def ours(finish: Callable[[jc.Plan], jc.Plan], resolution: int | None) -> Callable[[], Any]:
         def plan(target: Any) -> jc.Plan:
-            return finish(jc.steer(problem.system, problem.x0, target, problem.T, throw=False))
+            system, x0, _, T = problem
+            return finish(jc.steer(system, x0, target, T, resolution=resolution, throw=False))
 
         plans = jax.jit(jax.vmap(plan))
         return lambda: plans(targets)
@@ -105,7 +106,11 @@ def main() -> None:
     for name, finish in jobs.items():
         compare(
             f"{name}, Example 6.2, {COUNT} targets",
-            {"jaxctrl": ours(finish), "CasADi, IPOPT": lambda: peer.solve(targets)},
+            {
+                "jaxctrl, 2 panels": ours(finish, 2),
+                "jaxctrl, default mesh": ours(finish, None),
+                "CasADi, 2 panels": lambda: peer.solve(targets),
+            },
             lambda result, name=name: error(result, of_energy=name != "steer"),
         )
 

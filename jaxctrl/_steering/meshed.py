@@ -30,13 +30,16 @@ from jaxctrl._steering.status import Status, first_failure
 from jaxctrl._systems.base import System
 from jaxctrl._systems.states import Task
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
+from jaxctrl._systems.times import read_horizon
 
 _Data = tuple[System, Task, Float[Array, ""]]
 
 
 def meshed_plan(
-    system: System, task: Task, T: Float[Array, ""], tol: Float[Array, ""], resolution: int | None
+    system: System, task: Task, given_T: Any, tol: Float[Array, ""], resolution: int | None
 ) -> Plan:
+    """`given_T` is the horizon as the user wrote it, which can guide the mesh even under `jit`."""
+    T = read_horizon(system, given_T)
     # This also unwraps the numbers under a plain `grad`, so that the mesh can adapt there too.
     known, tol = lax.stop_gradient(((system, task, T), tol))
 
@@ -48,7 +51,7 @@ def meshed_plan(
         return (plan, search, equations.whitening), excess
 
     traced = is_traced((known, tol, jnp.zeros(())))
-    plan, search, whitening = on_a_mesh(solve, known[0], known[2], resolution, traced=traced)
+    plan, search, whitening = on_a_mesh(solve, system, given_T, resolution, traced=traced)
     return _with_derivatives(plan, search, whitening, (system, task, T))
 
 

@@ -78,10 +78,9 @@ def steer(
     if cost is not None:
         raise ValueError("The only cost is the energy of the input; leave cost as None.")
     system, task = read_task(as_system(system), x0, x1, output)
-    T, tol = read_horizon(system, T), read_tolerance(tol, system._dtype)
-    resolution = read_resolution(resolution)
+    tol, resolution = read_tolerance(tol, system._dtype), read_resolution(resolution)
     if isinstance(system, TimeInvariantSystem):
-        plan = linear_plan(system, task, T, tol)
+        plan = linear_plan(system, task, read_horizon(system, T), tol)
     else:
         plan = meshed_plan(system, task, T, tol, resolution)
     return require_landing(plan) if throw else plan

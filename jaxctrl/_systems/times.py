@@ -65,9 +65,9 @@ def read_sample_times(system: System, t: Any, T: Real[Array, "..."]) -> Real[Arr
     if times.precision is not None and times.precision.itemsize < dtype.itemsize and not T.ndim:
         # T itself may have been rounded up on its way into the coarser type.
         xp: Any = jnp if is_traced((times.values, T)) else np
-        at_end = times.values == xp.asarray(T).astype(times.precision)
-        values = times.values.astype(dtype)
-        times = times._replace(values=xp.asarray(xp.where(at_end & (values > T), T, values)))
+        end, values = xp.asarray(T), xp.asarray(times.values, dtype)
+        rounded_up = (values > end) & (values == end.astype(times.precision).astype(dtype))
+        times = times._replace(values=xp.where(rounded_up, end, values))
     if isinstance(times.values, np.ndarray) and not is_traced(T):
         # In a batch, a time is refused only if no member has it. The others get NaN.
         end = np.asarray(T).max(initial=0, where=np.isfinite(T))
