@@ -8,8 +8,11 @@ demo: $(VENV)/installed-test
 	$(BIN)/jaxctrl demo
 
 # One BLAS thread for each worker, or the workers fight over the cores.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8
+
 test: $(VENV)/installed-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile
+	$(PYTEST) --dist worksteal -m optimized
+	$(PYTEST) --dist loadfile -m "not optimized"
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -22,9 +22,12 @@ def data():
     return Path(folder)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _quick_compilation(request):
-    """Compiling takes most of the time, so only modules marked `optimized` get its full effort."""
-    jax.config.update(
-        "jax_disable_most_optimizations", request.node.get_closest_marker("optimized") is None
-    )
+def pytest_configure(config):
+    """Compiling takes most of the time, so a run without the `optimized` tests does it hastily."""
+    if config.getoption("markexpr") != "not optimized":
+        return
+    jax.config.update("jax_disable_most_optimizations", True)
+    # An XLA that does not know a flag aborts.
+    if jax.__version__.startswith("0.10."):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
