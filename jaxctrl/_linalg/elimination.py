@@ -2,10 +2,12 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.stacks import LONG_STACK, Stack, identity, product
 
 # The sizes up to which each kind of elimination beats one LAPACK call for each matrix.
@@ -25,7 +27,7 @@ def solve_dominant(Q: Stack, right: Stack) -> Stack:
         return product(_invert_by_rows(Q), right)
     if n <= _LARGEST_BY_BLOCKS and len(Q) >= LONG_STACK:
         return product(_invert_by_blocks(Q), right)
-    return jnp.linalg.solve(Q, right)
+    return jax.vmap(factorisations.solve)(Q, right)
 
 
 def _invert_by_rows(Q: Stack) -> Stack:

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, Inexact
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import is_double
 
 
@@ -67,11 +67,11 @@ def hstack(blocks: Sequence[Any]) -> Any:
 
 def solve(matrix: Inexact[Array, "n n"], right: Inexact[Array, "n k"]) -> Twofold:
     """matrix⁻¹ right, by iterative refinement."""
-    factors = lu_factor(matrix)
+    divide = factorisations.solver(matrix)
 
     def refine(_: int, solution: Twofold) -> Twofold:
         product = graded_product(Twofold.of(matrix), solution)
-        correction = lu_solve(factors, (right - product.high) - product.low)
+        correction = divide((right - product.high) - product.low)
         return _sum(solution.high, solution.low + correction)
 
     return lax.fori_loop(0, 5, refine, Twofold.of(jnp.zeros_like(right)))

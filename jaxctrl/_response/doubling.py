@@ -24,7 +24,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxctrl._linalg import twofold
+from jaxctrl._linalg import factorisations, twofold
 from jaxctrl._linalg.norms import adjoint
 from jaxctrl._linalg.tracing import repeat, select, variation, zeros_unless
 from jaxctrl._linalg.twofold import Twofold
@@ -143,7 +143,7 @@ def _gather(E: Array, earlier: Interval, later: Interval, R: Array) -> Array:
 
 
 def _pack(wide: Twofold) -> tuple[Twofold, Packing]:
-    Q = jnp.linalg.qr(adjoint(wide.high))[0]
+    Q = factorisations.qr(adjoint(wide.high))[0]
     L = wide @ Q
     kept = L @ adjoint(Q)
     # Q is orthonormal only to rounding, which is the size of R, so project once more.

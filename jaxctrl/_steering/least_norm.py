@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxctrl._linalg import twofold
+from jaxctrl._linalg import factorisations, twofold
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
 from jaxctrl._linalg.tracing import variation, zeros_unless
@@ -152,7 +152,7 @@ def _decompose(ladder: Ladder, C: Inexact[Array, "p N"]) -> _Equations:
     sizes = jnp.stack([size, jnp.full_like(size, size.max())])
     weights = jnp.where(sizes > np.finfo(C.dtype).tiny / eps**2, 1 / sizes, 0)
     scaled = jnp.nan_to_num(weights[:, :, None] * forced.high)
-    U, sigma, _ = jnp.linalg.svd(scaled, full_matrices=False)
+    U, sigma, _ = jax.vmap(factorisations.svd)(scaled)
     visible = sigma > eps * jnp.maximum(4 * sigma[:, :1], _doubt(C))
     Z = jnp.where(visible, 1 / sigma, 0)[:, :, None] * adjoint(U) * weights[:, None, :]
     # Not the SVD's own V: c must agree with the costate to more digits than that has.

@@ -5,9 +5,9 @@ is accepted only for well-conditioned problems, by an estimate that errs on the 
 """
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import adjoint, norm, norm_bound, squared_norm
 from jaxctrl._linalg.tracing import repeat
@@ -46,8 +46,7 @@ def energy_from_gramian(
     C, x0, x1, scale, valid = Goal.of(task, schedule.scaling)
     rows = norm(C, axis=1)
     C = C / rows[:, None]
-    factor = jnp.linalg.cholesky(C @ W @ adjoint(C), symmetrize_input=False)
-    inverse = solve_triangular(factor, jnp.eye(len(C), dtype=dtype), lower=True)
+    inverse = factorisations.inverse_cholesky(C @ W @ adjoint(C))
     c = inverse @ (x1 / rows - C @ (E @ x0))
     energy, multiplier = squared_norm(c), norm(adjoint(inverse) @ c)
     noise_in_W, noise_in_gap = noise * norm_bound(W), noise * norm_bound(E) * norm(x0)

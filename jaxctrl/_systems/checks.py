@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import Numbers, cast, common_dtype, epsilon, read
 
 
@@ -67,7 +68,10 @@ def scaled_condition(matrix: np.ndarray | Array) -> Any:
     for axis in (1, 0):
         largest = abs(matrix).max(axis, keepdims=True)
         matrix = matrix / xp.where(largest > 0, largest, 1)
-    return abs(xp.linalg.cond(matrix, 1))
+    if xp is np:
+        return abs(np.linalg.cond(matrix, 1))
+    inverse = factorisations.solve(jnp.asarray(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
+    return abs(matrix).sum(axis=0).max() * abs(inverse).sum(axis=0).max()
 
 
 def is_singular(matrix: np.ndarray | Array) -> Any:

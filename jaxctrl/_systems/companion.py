@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxctrl._linalg import twofold
+from jaxctrl._linalg import factorisations, twofold
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._linalg.twofold import Twofold
 from jaxctrl._systems.checks import is_singular, scaled_condition
@@ -40,7 +40,7 @@ class PolynomialSystem(TimeInvariantSystem):
 
     def _solve_leading(self, right: Array) -> Array:
         leading = self._polynomial()[1]
-        return right if leading is None else jnp.linalg.solve(leading, right)
+        return right if leading is None else factorisations.solve(leading, right)
 
     def _equation(self) -> tuple[Array, Array | None]:
         """The right side [-A₀, …, -A_(l-1), B] of the equation for q⁽ˡ⁾, and A_l."""
@@ -62,7 +62,7 @@ def _first_order(system: PolynomialSystem) -> LinearSystem:
         # finite so that the gradients of the other systems in a batch are unharmed.
         singular = is_singular(lax.stop_gradient(leading))
         leading = jnp.where(singular, jnp.eye(system._size, dtype=system._dtype), leading)
-        right = jnp.where(singular, jnp.nan, jnp.linalg.solve(leading, right))
+        right = jnp.where(singular, jnp.nan, factorisations.solve(leading, right))
     C = system.C
     if C is not None:
         C = jnp.pad(C, ((0, 0), (0, (system.order - 1) * system._size)))

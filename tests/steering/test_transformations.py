@@ -79,6 +79,20 @@ def test_a_batch_of_states_shares_one_factorisation(program):
     assert not re.search(r"77x(\d+x)*(5|10)x(5|10)xf64", program)
 
 
+def test_on_a_cpu_no_batch_is_handed_to_lapack():
+    # Two such calls at once can hang the thread pool.
+    def energy(K, M):
+        system = jc.SecondOrderSystem(K, np.eye(33), M=M)
+        return jc.minimum_energy(system, np.zeros(33), np.ones(33), 1, throw=False)
+
+    matrices = np.ones((77, 33, 33))
+    traced = jax.jit(jax.vmap(jax.grad(energy, (0, 1)))).trace(matrices, matrices)
+    program = traced.lower(lowering_platforms=("cpu",)).as_text()
+    calls = [line for line in program.splitlines() if "custom_call @lapack" in line]
+    assert calls
+    assert not any(re.search(r"tensor<(\d+x){3}f64", line) for line in calls)
+
+
 def test_it_lowers_for_a_gpu_at_full_precision_without_callbacks(program):
     assert "callback" not in program
     products = [line for line in program.splitlines() if "dot_general" in line]
