@@ -5,7 +5,7 @@ from jaxctrl._files.models import load_system
 from jaxctrl._files.plans import save_plan
 from jaxctrl._linalg.exponential import expm
 from jaxctrl._linalg.trigonometric import cosm, sinm, wave_kernels
-from jaxctrl._plots import plot
+from jaxctrl._plots.motions import plot
 from jaxctrl._response.gramians import gramian, gramian_factor
 from jaxctrl._response.simulation import Trajectory, simulate
 from jaxctrl._response.transition import transition_matrix

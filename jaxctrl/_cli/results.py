@@ -11,7 +11,7 @@ import numpy as np
 from jaxctrl._files.plans import PLAN_ENDINGS, plan_writer
 from jaxctrl._files.samples import sample, sample_at
 from jaxctrl._files.writing import Writer, check_destination, write_files
-from jaxctrl._plots import draw
+from jaxctrl._plots.motions import draw
 from jaxctrl._steering.plan import Plan
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg")

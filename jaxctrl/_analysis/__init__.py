@@ -1,0 +1,1 @@
+"""Controllability tests and canonical forms."""
