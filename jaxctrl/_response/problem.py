@@ -32,7 +32,7 @@ class Problem(eqx.Module):
         return jnp.asarray(self.signal(t), self.start.dtype)
 
     def rate(self, t: Real[Array, ""], x: Inexact[Array, " N"]) -> Inexact[Array, " N"]:
-        """x', or x⁺ in discrete time."""
+        """x', in continuous time."""
         A, B = self.system._coefficients(t)
         linear = A @ x + B @ self.u(t)
         return linear if self.system._is_linear else linear + force(self.system, t, x)

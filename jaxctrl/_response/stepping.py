@@ -15,15 +15,14 @@ _MOST_DIFFERENTIABLE_STEPS = 2**24
 def iterate(
     problem: Problem, times: Real[Array, " times"], scale: Real[Array, ""], *, differentiable: bool
 ) -> Run:
-    """Apply x⁺ = Ax + Bu to `scale` times the state, which changes only how it is rounded."""
+    """Step `scale` times the state, which changes only how it is rounded."""
     T, times = problem.edges[-1].astype(int), times.astype(int)
     ordered = jnp.sort(times)
-    A, B = problem.system._coefficients(T)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, x, samples, energy = state
         u = problem.u(k)
-        x = A @ x + B @ (scale * u)
+        x = problem.system._next_state(x, u, scale)
         if len(times):
             # Each row is overwritten until its own time has come.
             samples = samples.at[jnp.searchsorted(ordered, k + 1)].set(x, mode="drop")

@@ -15,7 +15,7 @@ class System(eqx.Module):
     """A system whose state has `order` blocks: the position, then its derivatives.
 
     Its first-order form is z' = A(t)z + B(t)u, with `_force` added to the last block if it is
-    not linear.
+    not linear. A bilinear system has no such form, and supplies only `_next_state`.
     """
 
     C: eqx.AbstractVar[Inexact[Array, "p n"] | None]
@@ -60,6 +60,13 @@ class System(eqx.Module):
     def _solve_leading(self, right: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
         """What a term on the right-hand side adds to the highest derivative."""
         return right
+
+    def _next_state(
+        self, x: Inexact[Array, " N"], u: Inexact[Array, " m"], scale: Real[Array, ""]
+    ) -> Inexact[Array, " N"]:
+        """One step in discrete time, where x and the result are `scale` times the state."""
+        A, B = self._coefficients(0 * scale)
+        return A @ x + B @ (scale * u)
 
     def _highest_derivative(
         self, t: Real[Array, ""], state: Inexact[Array, " N"], u: Inexact[Array, " m"]
