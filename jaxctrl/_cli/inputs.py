@@ -1,31 +1,38 @@
 """Models and vectors as they are given on the command line."""
 
 import argparse
+import math
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from jaxctrl._files.formats import read_array
+from jaxctrl._files.folders import matrix_files
+from jaxctrl._files.formats import read_variables
 from jaxctrl._files.models import MATRICES, load_system
-from jaxctrl._files.text import parse_number, real_if_possible
-from jaxctrl._files.variables import as_path
+from jaxctrl._files.names import choose, find, split_name
+from jaxctrl._files.text.cells import parse_number, real_if_possible
+from jaxctrl._files.text.options import TableOptions
+from jaxctrl._files.variables import Fits
 from jaxctrl._systems.base import System
 
 _FILLS = {"zeros": 0.0, "ones": 1.0}
+_DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    """The model, and the options of the text tables that it may come in."""
     group = parser.add_argument_group("model")
     group.add_argument(
         "model",
         metavar="MODEL",
-        type=as_path,
-        help="a .mat or .npz file with A and any of B, C, E, or with K and any of M, D, B, C",
+        help="a .mat, .npz or .json file, or a folder of files, with A and any of B, C, E, or with "
+        "K and any of M, D, B, C; FILE:NAME picks a struct",
     )
     group.add_argument(
-        "-B", metavar="MATRIX", help="the input matrix: a file, or a list for one input"
+        "-B", metavar="MATRIX", help="the input matrix: FILE[:NAME], or a list for one input"
     )
     group.add_argument(
         "--use",
@@ -46,44 +53,92 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         dest="discrete",
         help="it is in continuous time, even if the file has a sampling time",
     )
+    add_table_arguments(parser)
 
 
-def read_model(arguments: argparse.Namespace) -> System:
-    matrices = dict(arguments.use)
-    if arguments.B is not None:
-        if "B" in matrices:
-            raise ValueError("Give B with -B or with --use, not both.")
-        matrices["B"] = _read_numbers(arguments.B, "B", "-B takes a list such as 0,1, or a file")
-    return load_system(arguments.model, discrete=arguments.discrete, **matrices)
-
-
-def read_vector(text: str, name: str, size: int) -> np.ndarray:
-    """`zeros` or `ones` of the given size, a list of numbers, or a file."""
-    if text in _FILLS:
-        return np.full(size, _FILLS[text])
-    return _read_numbers(
-        text, name, f"--{name} takes zeros, ones, a list such as -1,0,2, or a file"
+def add_table_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "text tables", "Needed only when a message asks. They apply to every table that is read."
+    )
+    group.add_argument(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether a first row of numbers is a header",
+    )
+    group.add_argument(
+        "--index",
+        action=argparse.BooleanOptionalAction,
+        help="whether a first column of numbers holds labels",
+    )
+    group.add_argument(
+        "--decimal", choices=_DECIMAL_MARKS, metavar="{point,comma}", help="the decimal mark"
+    )
+    group.add_argument(
+        "--missing", metavar="NUMBER", type=float, help="what an empty cell or NaN stands for"
     )
 
 
-def files_among(*texts: str | None) -> list[Path]:
-    """The existing files that some arguments name."""
-    return [as_path(text) for text in texts if text and os.path.isfile(as_path(text))]
+def table_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """What `add_table_arguments` has read, as keywords of the loaders."""
+    options = {name: getattr(arguments, name) for name in ("header", "index", "missing")}
+    return options | {"decimal": _DECIMAL_MARKS.get(arguments.decimal)}
 
 
-def _read_numbers(text: str, name: str, usage: str) -> np.ndarray:
+def read_model(arguments: argparse.Namespace) -> System:
+    matrices: dict[str, Any] = dict(arguments.use)
+    options = table_options(arguments)
+    if arguments.B is not None:
+        if "B" in matrices:
+            raise ValueError("Give B with -B or with --use, not both.")
+        usage = "-B takes a list such as 0,1, or a file"
+        matrices["B"] = _read_numbers(arguments.B, "B", usage, options)
+    return load_system(arguments.model, discrete=arguments.discrete, **options, **matrices)
+
+
+def read_vector(arguments: argparse.Namespace, name: str, size: int, order: int) -> np.ndarray:
+    """`zeros` or `ones` of the given size, a list, or a file, with up to `order` rows."""
+    text = getattr(arguments, name)
+    if text in _FILLS:
+        return np.full(size, _FILLS[text])
+
+    def fits(shape: tuple[int, ...]) -> bool:
+        return math.prod(shape) in range(size, order * size + 1, size)
+
+    usage = f"--{name} takes zeros, ones, a list such as -1,0,2, or a file"
+    return _read_numbers(text, name, usage, table_options(arguments), fits)
+
+
+def files_among(*texts: str | os.PathLike[str] | None) -> list[Path]:
+    """The existing files that some arguments name, as FILE, FILE:NAME or a folder of matrices."""
+    files = []
+    for path, _ in (split_name(os.fspath(text)) for text in texts if text):
+        files += matrix_files(path) if os.path.isdir(path) else [path]
+    return [file for file in files if os.path.isfile(file)]
+
+
+def _read_numbers(
+    text: str, role: str, usage: str, options: dict[str, Any], fits: Fits | None = None
+) -> np.ndarray:
     cells = text.strip().removeprefix("[").removesuffix("]").strip()
     numbers = [parse_number(cell) for cell in re.split(r"\s*,\s*|\s+", cells)]
     if None not in numbers:
         return real_if_possible(np.array(numbers))
-    if not text or not os.path.exists(as_path(text)):
+    path, name = split_name(text)
+    if not text or not os.path.exists(path):
         raise ValueError(f"{text!r} is neither a list of finite numbers nor a file; {usage}.")
-    values = read_array(as_path(text), name)
+    variables = read_variables(path, TableOptions(**options))
+    # Among several variables, the one that is named like the option is meant.
+    if name is None and find(variables, role):
+        name = role
+    # Shape may settle how a table is read, but a start or target is never chosen by it.
+    variable = choose(path, variables, name, fits if name or len(variables) == 1 else None)
+    values = variable.read(options["missing"])
     return values.astype(np.result_type(values, float))
 
 
 def _read_choice(text: str) -> tuple[str, str | None]:
     role, _, name = text.partition("=")
+    role = role.upper()
     if role not in MATRICES or not name:
         raise argparse.ArgumentTypeError(
             f"{text!r} must be one of {', '.join(MATRICES)}, then '=', then a variable or 'none'"

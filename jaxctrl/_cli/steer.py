@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     task = parser.add_argument_group(
         "task",
-        "V is zeros, ones, a list such as -1,0,2, or a file (.npy, .npz, .mat or text). For a "
+        "V is zeros, ones, a list such as -1,0,2, a file, or FILE:NAME for one variable. For a "
         "second-order model it is the position, and a list or file may go on with the velocity. "
         "A velocity left out is zero at the start and free at the end.",
     )
@@ -52,8 +52,8 @@ def run(arguments: argparse.Namespace) -> None:
     system = read_model(arguments)
     if system._inputs == 0:
         raise ValueError(f"{arguments.model} has no input matrix B; give one with -B.")
-    x0 = read_vector(arguments.x0, "x0", system._size)
-    x1 = read_vector(arguments.x1, "x1", _target_size(system, arguments))
+    x0 = read_vector(arguments, "x0", system._size, system.order)
+    x1 = read_vector(arguments, "x1", _target_size(system, arguments), system.order)
     _check_samples(system, arguments)
 
     plan = steer(system, x0, x1, arguments.T, output=arguments.output or None)

@@ -1,12 +1,14 @@
 """Systems from the variables of a file."""
 
+import math
 import os
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from jaxctrl._files.formats import read_variables
-from jaxctrl._files.variables import Variable, as_path, list_names
+from jaxctrl._files.names import locate
+from jaxctrl._files.roles import Model, option
+from jaxctrl._files.text.options import TableOptions
 from jaxctrl._linalg.arrays import common_dtype, read
 from jaxctrl._systems.base import System
 from jaxctrl._systems.checks import read_square, require_invertible
@@ -19,22 +21,34 @@ _SAMPLING_TIMES = ("ts", "dt")
 
 
 def load_system(
-    path: str | os.PathLike[str], *, discrete: bool | None = None, **matrices: Any
+    path: str | os.PathLike[str],
+    name: str | None = None,
+    *,
+    discrete: bool | None = None,
+    header: bool | None = None,
+    index: bool | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: float | None = None,
+    **matrices: Any,
 ) -> System:
-    """Read a system from a .mat file (versions 4 to 7) or a .npz file.
+    """Read a system from a .mat, .npz or JSON file, or from a folder with one file a matrix.
 
     The file holds A, and any of B, C and E, for Ex' = Ax + Bu; or K, and any of M, D, B and C,
     for Mx'' + Dx' + Kx = Bu. The output is y = Cx. As in `as_system`, a model with feedthrough
-    (a nonzero D beside A) is loaded without its C. Matrices may be sparse, integer or complex,
-    with up to 10⁸ entries each, zeros included. Nothing is unpickled.
+    (a nonzero D beside A) is loaded without its C. Names match in any letter case, and may be
+    the fields of a struct. In a folder, A may be A.csv, a.txt, model.A, model_A.mtx or any other
+    file that `load_matrix` reads. Matrices may be sparse, integer or complex, with up to 10⁸
+    entries each, zeros included, which is 10 000 states. Nothing is unpickled.
 
     A file that can be read in two ways is refused, with the argument that settles it.
 
     Args:
-        path: The file.
+        path: The file or folder.
+        name: The struct or the prefix of file names that picks the model, if there are several.
         discrete: Whether the model is Ex⁺ = Ax + Bu. It must be given if the file has a nonzero
             sampling time `Ts` or `dt`, which might also be a mere step size. Otherwise time is
             continuous, unless the file has a true variable `discrete`.
+        header, index, decimal, missing: As in `load_matrix`, for every matrix.
         **matrices: Any of A, B, C, D, E, K and M, in place of the file's. Each is a matrix, the
             name of another variable in the file (`D="C"` where C is the damping), or None to
             do without.
@@ -54,60 +68,16 @@ def load_system(
         ...     print(jc.load_system(f"{folder}/spring.npz", B=[1, 0]))
         SecondOrderSystem: 4 state(s), 1 input(s), continuous time, float64
     """
-    if unknown := [name for name in matrices if name not in MATRICES]:
+    if unknown := [role for role in matrices if role not in MATRICES]:
         raise TypeError(f"load_system has no argument {unknown[0]}; use {', '.join(MATRICES)}.")
     if not isinstance(discrete, bool | np.bool_ | None):
         raise ValueError(f"discrete must be True, False or None, but is {discrete!r}.")
-    model = _Model(path, matrices)
+    model = Model(*locate(path, name), matrices, TableOptions(header, index, decimal, missing))
     build = _second_order if _is_second_order(model) else _first_order
     return build(model, _is_discrete(model) if discrete is None else bool(discrete))
 
 
-class _Model:
-    """A file's variables, with the caller's choices laid over them."""
-
-    def __init__(self, path: str | os.PathLike[str], chosen: dict[str, Any]) -> None:
-        self.path, self.chosen = as_path(path), chosen
-        self.variables = read_variables(self.path)
-        self.renamed = [value for value in chosen.values() if isinstance(value, str)]
-        if missing := [name for name in self.renamed if name not in self.variables]:
-            raise ValueError(
-                f"{self.path} has no variable {missing[0]}; it holds {list_names(self.variables)}."
-            )
-
-    def unclaimed(self, name: str) -> Variable | None:
-        """The file's variable, unless the caller has spoken for it. MATLAB's [] is absent."""
-        variable = self.variables.get(name)
-        if variable is None or name in self.chosen or name in self.renamed:
-            return None
-        return None if 0 in variable.shape else variable
-
-    def has_square(self, name: str, size: int | None = None) -> bool:
-        """Whether an unclaimed variable could be a coefficient of the equation."""
-        variable = self.unclaimed(name)
-        if variable is None or variable.fetch is None:
-            return False
-        shape = (1, 1) if variable.shape in ((), (1,)) else variable.shape
-        return shape == (size or shape[0],) * 2
-
-    def get(self, name: str) -> Any:
-        """The matrix that plays a role, or None."""
-        if variable := self.unclaimed(name):
-            return variable.read()
-        value = self.chosen.get(name)
-        return self.variables[value].read() if isinstance(value, str) else value
-
-    def input_matrix(self, size: int) -> Any:
-        B = self.get("B")
-        # MAT files and lines of text turn a vector into a row.
-        return B.T if isinstance(B, np.ndarray) and B.shape == (1, size) else B
-
-    def output_matrix(self, feedthrough: Any) -> Any:
-        has_feedthrough = feedthrough is not None and read(feedthrough, "D").values.any()
-        return None if has_feedthrough else self.get("C")
-
-
-def _is_second_order(model: _Model) -> bool:
+def _is_second_order(model: Model) -> bool:
     chosen = [name for name in "AK" if model.chosen.get(name) is not None]
     if len(chosen) == 2:
         raise ValueError("Give A for a first-order system or K for a second-order one, not both.")
@@ -117,22 +87,22 @@ def _is_second_order(model: _Model) -> bool:
     if model.unclaimed("A") and model.has_square("K"):
         raise ValueError(
             f"{model.path} holds both A and a square K; choose the first-order model with "
-            f"{_option('A', 'A')}, or the second-order one with {_option('K', 'K')}."
+            f"{option('A', 'A')}, or the second-order one with {option('K', 'K')}."
         )
     if not (model.unclaimed("A") or model.unclaimed("K")):
-        raise ValueError(
-            f"{model.path} has no state matrix A or stiffness K; "
-            f"it holds {list_names(model.variables)}."
-        )
+        raise model.no_model()
     return not model.unclaimed("A")
 
 
-def _is_discrete(model: _Model) -> bool:
+def _is_discrete(model: Model) -> bool:
     if flag := model.unclaimed("discrete"):
         return bool(flag.read().any())
-    for name, variable in model.variables.items():
-        is_number = variable.fetch and all(side == 1 for side in variable.shape)
-        if name.lower() in _SAMPLING_TIMES and is_number and (step := variable.read().item()):
+    places = {place.casefold() + name for place in ("", model.struct) for name in _SAMPLING_TIMES}
+    for variable in model.variables:
+        if variable.name.casefold() not in places:
+            continue
+        name, variable = variable.name, model.open(variable)
+        if variable.fetch and math.prod(variable.shape) == 1 and (step := variable.read().item()):
             raise ValueError(
                 f"{model.path} has the sampling time {name} = {step:g}; if its matrices are in "
                 "discrete time, so that T counts steps, pass discrete=True (--discrete), "
@@ -141,16 +111,17 @@ def _is_discrete(model: _Model) -> bool:
     return False
 
 
-def _first_order(model: _Model, discrete: bool) -> System:
+def _first_order(model: Model, discrete: bool) -> System:
     _refuse_foreign(model, "M", "a first-order system, whose mass matrix is E")
-    A, E = read_square(model.get("A"), "A"), model.get("E")
-    size = len(A.values)
+    A = read_square(model.get("A"), "A")
+    size = model.size = len(A.values)
+    E = model.get("E")
     if E is None and "E" not in model.chosen and model.has_square("M", size):
         raise ValueError(
-            f"{model.path} has M beside A; pass {_option('E', 'M')} if the model is "
-            f"Mx' = Ax + Bu, and otherwise {_option('M', None)}."
+            f"{model.path} has M beside A; pass {option('E', 'M')} if the model is "
+            f"Mx' = Ax + Bu, and otherwise {option('M', None)}."
         )
-    B, C = model.input_matrix(size), model.output_matrix(model.get("D"))
+    B, C = model.input_matrix(), _output_matrix(model, model.get("D"))
     if E is None:
         return LinearSystem(A.values, B, C, discrete=discrete)
     # Checked here so that messages speak of the file's E, not of a coefficient A1.
@@ -164,31 +135,33 @@ def _first_order(model: _Model, discrete: bool) -> System:
     return LinearSystem(solved.A, solved.B, solved.C, discrete=True)
 
 
-def _second_order(model: _Model, discrete: bool) -> System:
+def _second_order(model: Model, discrete: bool) -> System:
     _refuse_foreign(model, "E", "a second-order system, whose mass is M and damping D")
     if discrete:
         raise ValueError(f"{model.path} holds a second-order model, which cannot be discrete.")
-    K, D = read_square(model.get("K"), "K").values, model.get("D")
-    size = len(K)
+    K = read_square(model.get("K"), "K").values
+    size = model.size = len(K)
+    D = model.get("D")
     # Where another variable is the damping, the file's own D can only be feedthrough.
-    spare = model.variables.get("D") if {"C", "E"} & set(model.renamed) else None
-    C = model.output_matrix(spare.read() if spare and "D" not in model.renamed else None)
+    damping, spare = model.renamed.get("D"), model.find("D")
+    is_spare = damping is not None and any(damping is model.find(name) for name in "CE")
+    C = _output_matrix(model, model.open(spare).read(model.missing) if spare and is_spare else None)
     # Built first, since no answer to the question below would cure a singular mass.
-    system = SecondOrderSystem(K, model.input_matrix(size), M=model.get("M"), D=D, C=C)
+    system = SecondOrderSystem(K, model.input_matrix(), M=model.get("M"), D=D, C=C)
     doubtful = [name for name in "EC" if model.has_square(name, size)]
     if doubtful and D is None and "D" not in model.chosen:
         raise ValueError(
-            f"{model.path} has a square {doubtful[0]} beside K; pass {_option('D', doubtful[0])} "
-            f"if it is the damping, or {_option('D', None)} if the model is undamped."
+            f"{model.path} has a square {doubtful[0]} beside K; pass {option('D', doubtful[0])} "
+            f"if it is the damping, or {option('D', None)} if the model is undamped."
         )
     return system
 
 
-def _refuse_foreign(model: _Model, name: str, kind: str) -> None:
+def _output_matrix(model: Model, feedthrough: Any) -> Any:
+    has_feedthrough = feedthrough is not None and read(feedthrough, "D").values.any()
+    return None if has_feedthrough else model.get("C")
+
+
+def _refuse_foreign(model: Model, name: str, kind: str) -> None:
     if model.chosen.get(name) is not None:
         raise ValueError(f"{name} has no place in {kind}.")
-
-
-def _option(role: str, name: str | None) -> str:
-    """A choice as it is written in Python and on the command line."""
-    return f"{role}={name!r} (--use {role}={name or 'none'})"

@@ -1,0 +1,1 @@
+"""MAT files. The layouts are those of MathWorks' "MAT-File Format"."""

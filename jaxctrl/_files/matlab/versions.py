@@ -1,0 +1,43 @@
+"""The variables of a MAT file of any version."""
+
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from jaxctrl._files.matlab.version_5 import read_version_5
+from jaxctrl._files.matlab.version_73 import read_version_73
+from jaxctrl._files.variables import (
+    IS_TEXT,
+    MOST_BYTES,
+    Variable,
+    collect,
+    decoding,
+    open_file,
+    require_few_bytes,
+)
+
+
+def read_mat(path: Path) -> list[Variable]:
+    """The arrays of the file, also those inside structs and cell arrays."""
+    from scipy.io.matlab import matfile_version
+
+    with open_file(path) as stream, decoding(path):
+        version, _ = matfile_version(stream)
+        stream.seek(0)
+        reader = (_read_version_4, read_version_5, read_version_73)[version]
+        return collect(path, reader(path, stream))
+
+
+def _read_version_4(path: Path, stream: BinaryIO) -> Iterator[Variable]:
+    from scipy.io import loadmat
+
+    require_few_bytes(path.stat().st_size, MOST_BYTES, path)
+    # Nothing is compressed, so loading everything is cheap, and it finds a cut anywhere. The
+    # defaults matter: `mat_dtype=True` drops imaginary parts.
+    for name, value in loadmat(io.BytesIO(stream.read())).items():
+        if value.dtype.kind in "biufc":
+            yield Variable(path, name, value.shape, lambda value=value: value)
+        else:
+            rows = tuple(str(row).rstrip() for row in value.ravel())
+            yield Variable(path, name, (len(rows),), None, lambda rows=rows: rows, IS_TEXT)
