@@ -32,6 +32,14 @@ class Status(enum.IntEnum):
         NOT_CONVERGED: An iteration did not settle.
         NOT_FINITE: f, A(t) or B(t) gave NaN or infinity.
         INFEASIBLE: No input within the bounds of `refine` was found to land.
+        EXCEPTIONAL_START: x0 lacks one of a bilinear system's modes, or nearly.
+        EXCEPTIONAL_TARGET: x1 does.
+        NOT_CYCLIC: An eigenvalue of a bilinear system has more than one Jordan block.
+        LARGE_JORDAN_BLOCK: One has a Jordan block of size three or more.
+        COMPLEX_EIGENVALUES: One is complex, which Tie's method does not cover.
+        GAIN_TOO_SMALL: With the given K, the controls of a bilinear system are not all real.
+        TOO_FEW_STEPS: No sequence of as many `steps` as `refine` was given was found to land.
+        SENSITIVE: A bilinear system can reach the target, but rounding in its steps misses it.
 
     Example:
         >>> import jaxctrl as jc
@@ -50,6 +58,14 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 7
     NOT_FINITE = 8
     INFEASIBLE = 9
+    EXCEPTIONAL_START = 10
+    EXCEPTIONAL_TARGET = 11
+    NOT_CYCLIC = 12
+    LARGE_JORDAN_BLOCK = 13
+    COMPLEX_EIGENVALUES = 14
+    GAIN_TOO_SMALL = 15
+    TOO_FEW_STEPS = 16
+    SENSITIVE = 17
 
 
 class SteeringError(RuntimeError):
@@ -69,6 +85,10 @@ class SteeringError(RuntimeError):
 
 
 _CURES = "more inputs, a longer horizon or an output target may help"
+_EXCEPTIONAL = (
+    "in the exceptional set, or too near it: the states x for which x, Ax, A^2 x, ... do not span "
+    "the space; move {} a little"
+)
 _EXPLANATIONS = {
     Status.UNREACHABLE: "the target is unreachable, or beyond {precision} precision; " + _CURES,
     Status.ILL_CONDITIONED: (
@@ -103,6 +123,25 @@ _EXPLANATIONS = {
         "the bounds are infeasible, as no input within them was found to land; widen them or "
         "lengthen the horizon"
     ),
+    Status.EXCEPTIONAL_START: "the start is " + _EXCEPTIONAL.format("x0"),
+    Status.EXCEPTIONAL_TARGET: "the target is " + _EXCEPTIONAL.format("x1"),
+    Status.NOT_CYCLIC: (
+        "A is not cyclic to within rounding, so the system is not nearly controllable; no input "
+        "tells apart two Jordan blocks with one eigenvalue"
+    ),
+    Status.LARGE_JORDAN_BLOCK: (
+        "A has a Jordan block of size three or more to within rounding, so the system is not "
+        "nearly controllable; no block may be larger than two"
+    ),
+    Status.COMPLEX_EIGENVALUES: "A has complex eigenvalues, and Tie's method needs them all real",
+    Status.GAIN_TOO_SMALL: (
+        "the gain K is too small for all the roots to be real; raise it, or leave it out"
+    ),
+    Status.TOO_FEW_STEPS: "no sequence of so few steps was found to land; allow more steps",
+    Status.SENSITIVE: (
+        "the controls are too sensitive to land in {precision} precision, as the eigenvalues are "
+        "too many, too close or too far apart; leave q and K out, or loosen tol"
+    ),
 }
 
 
@@ -123,12 +162,18 @@ def explain(status: Status, dtype: np.dtype) -> str:
 
 
 def failure(
-    status: Status, miss: Array, tol: Array, dtype: np.dtype, plan: "Plan | None" = None
+    status: Status,
+    miss: Array,
+    tol: Array,
+    dtype: np.dtype,
+    plan: "Plan | None" = None,
+    detail: str = "",
 ) -> SteeringError:
     # Under `grad` the values are known, but wrapped.
     miss, tol = lax.stop_gradient((miss, tol))
     distance = f" (the miss is {miss:.2g} and the tolerance {tol:.2g})" if np.isfinite(miss) else ""
-    return SteeringError(f"Could not steer{distance}: {explain(status, dtype)}.", status, plan)
+    cause = explain(status, dtype) + (f" ({detail})" if detail else "")
+    return SteeringError(f"Could not steer{distance}: {cause}.", status, plan)
 
 
 def fail_at_run_time(result: Tree, status: Int[Array, ""], dtype: np.dtype) -> Tree:

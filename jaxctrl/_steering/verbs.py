@@ -8,11 +8,15 @@ from jaxtyping import Array, Float
 from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._response.meshes import read_resolution
 from jaxctrl._response.schedule import explain_uncovered
+from jaxctrl._steering.bilinear.solve import bilinear_plan
 from jaxctrl._steering.linear import linear_energy, linear_plan
 from jaxctrl._steering.meshed import meshed_plan
 from jaxctrl._steering.plan import Plan, require_landing
+from jaxctrl._steering.quadratic.cost import QuadraticCost
+from jaxctrl._steering.quadratic.solve import quadratic_plan
 from jaxctrl._steering.status import Status, fail_at_run_time, failure
 from jaxctrl._systems.base import System
+from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.states import read_task
@@ -27,9 +31,11 @@ def steer(
     T: Any = None,
     *,
     output: Any = None,
-    cost: None = None,
+    cost: QuadraticCost | None = None,
     tol: Any = None,
     resolution: int | None = None,
+    q: int | None = None,
+    K: float | None = None,
     throw: bool = True,
 ) -> Plan:
     """Find the input of least energy ∫₀ᵀ‖u‖²dt that takes a system from x0 to x1.
@@ -42,18 +48,26 @@ def steer(
     semilinear plan is the fixed point of Sharma and George's iteration wherever that is found. It
     lands, but need not have the least energy: `refine` finds that.
 
+    A bilinear system is steered by Tie's Algorithm 1, outside `jit` and `vmap`. Its `miss` covers
+    the rounding of any plain loop over the controls, and `plan.root_locus` has q, K and μ. Again
+    it is `refine` that lowers the energy.
+
     Args:
         system: Any system.
         x0: The first state. Above order one it is the position, or rows (position, velocity, …).
             Rows left out are zero.
         x1: The target, in the same form. Rows left out are free.
-        T: The horizon, or the number of steps in discrete time.
+        T: The horizon, or the number of steps in discrete time. Leave it out for a bilinear system.
         output: A matrix C, to require only Cx(T) = x1. True takes the system's own C.
-        cost: None, for the energy. No other cost is supported.
+        cost: A `QuadraticCost` to minimise in place of the energy, for a time-invariant linear
+            system.
         tol: The largest miss, relative to max(‖x0‖, ‖x1‖), that counts as landing. The default
             is 1e-6 in double precision and 1e-3 in single.
         resolution: For a system solved on a mesh, a number of equal panels. By default the mesh
             adapts, except under `jit` or `vmap`, where it is guessed.
+        q: For a bilinear system, how many times its group of controls is applied.
+        K: For a bilinear system, the gain on the root locus that gives those controls. By default
+            q and K give the least energy times length among plans that land with ease.
         throw: Whether to raise when the plan does not land, or only to set its `status`.
 
     Returns:
@@ -75,11 +89,19 @@ def steer(
           miss       ... (tolerance 1.0e-06)
           condition  1.9e+01
     """
-    if cost is not None:
-        raise ValueError("The only cost is the energy of the input; leave cost as None.")
     system, task = read_task(as_system(system), x0, x1, output)
     tol, resolution = read_tolerance(tol, system._dtype), read_resolution(resolution)
-    if isinstance(system, TimeInvariantSystem):
+    if isinstance(system, BilinearSystem):
+        if cost is not None:
+            raise ValueError("A bilinear system has no cost but the energy; leave cost out.")
+        return bilinear_plan(system, task, T, tol, q, K, throw)
+    if q is not None or K is not None:
+        raise ValueError(
+            f"q and K are for a bilinear system; leave them out for a {type(system).__name__}."
+        )
+    if cost is not None:
+        plan = quadratic_plan(system, task, T, tol, cost)
+    elif isinstance(system, TimeInvariantSystem):
         plan = linear_plan(system, task, read_horizon(system, T), tol)
     else:
         plan = meshed_plan(system, task, T, tol, resolution)
@@ -90,7 +112,7 @@ def minimum_energy(
     system: System,
     x0: Any,
     x1: Any,
-    T: Any,
+    T: Any = None,
     *,
     output: Any = None,
     resolution: int | None = None,
@@ -127,8 +149,8 @@ def minimum_energy(
     system = as_system(system)
     if not system._is_linear:
         raise ValueError(
-            "minimum_energy needs a linear system; for a semilinear one take the energy of "
-            "refine(steer(...)), which is locally least."
+            "minimum_energy needs a linear system; for a semilinear or bilinear one take the "
+            "energy of refine(steer(...)), which is locally least."
         )
     if not isinstance(system, TimeInvariantSystem):
         return steer(system, x0, x1, T, output=output, resolution=resolution, throw=throw).energy

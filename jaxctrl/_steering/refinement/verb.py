@@ -8,8 +8,10 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxctrl._linalg.arrays import epsilon, is_traced
-from jaxctrl._linalg.tracing import after, compiled, select, zeros_unless
+from jaxctrl._linalg.tracing import compiled, select, zeros_unless
 from jaxctrl._response.meshes import on_a_mesh, read_resolution
+from jaxctrl._steering.bilinear.result import BilinearPlan
+from jaxctrl._steering.bilinear.solve import refined_bilinear_plan
 from jaxctrl._steering.descent import LinearPath
 from jaxctrl._steering.linear import linear_plan
 from jaxctrl._steering.nodal import NodalPath
@@ -30,6 +32,7 @@ def refine(
     plan: Plan,
     *,
     bounds: Any = None,
+    steps: int | None = None,
     optimizer: Any = None,
     resolution: int | None = None,
     throw: bool = True,
@@ -44,12 +47,17 @@ def refine(
     Without bounds the result is never worse than the given plan: if the search does not improve
     on a plan that is `ok`, that plan's input comes back.
 
+    For a bilinear plan, Newton's method runs from some hundreds of seeded starts, on the host and
+    so outside `jit` and `vmap`. The same call gives the same plan. With other `steps` than the
+    given plan has, the result may cost more than it.
+
     Args:
         plan: A plan from `steer` or `refine`. Its task and tolerance are kept, and its bounds not.
         bounds: A pair (low, high). Each is a number or one for each input, and None or an infinity
             leaves that side open.
+        steps: The length of a bilinear plan. By default it is kept.
         optimizer: An Optax optimiser. The default takes L-BFGS steps. The unknowns that it sees
-            are scaled so that the first input has length 1.
+            are scaled so that the first input has length 1. A bilinear plan takes none.
         resolution: The number of equal panels. By default the plan's own mesh is used, and is
             refined as needed outside `jit` and `vmap`. In discrete time it is at least the number
             of steps, and is needed only with bounds under a trace.
@@ -63,7 +71,8 @@ def refine(
     Raises:
         ValueError: For bounds of the wrong shape or order, or on complex inputs.
         SteeringError: If the result does not land and `throw` is set. Its status is `INFEASIBLE`
-            if the bounds are too tight. For a semilinear system that verdict is local.
+            if the bounds are too tight. For a semilinear system that verdict is local. A
+            bilinear plan that is too short has `TOO_FEW_STEPS`.
 
     Example:
         >>> import jaxctrl as jc
@@ -78,6 +87,15 @@ def refine(
         raise ValueError("This is a batch of plans; refine it with jax.vmap(jaxctrl.refine).")
     path = plan._path
     problem = Problem(path.system, path.task, path.T, read_bounds(bounds, path.system))
+    if isinstance(plan, BilinearPlan):
+        if optimizer is not None or resolution is not None:
+            raise ValueError(
+                "A bilinear plan is refined by Newton's method from many starts, without a mesh; "
+                "leave optimizer and resolution out, and set its length with steps=."
+            )
+        return refined_bilinear_plan(plan, steps, problem.bounds, throw)
+    if steps is not None:
+        raise ValueError("steps is for a bilinear plan; for any other, steer again with a new T.")
     optimizer, resolution = read_optimizer(optimizer), read_resolution(resolution)
     # `steer` has the least energy for these already, and to more digits than a mesh keeps.
     is_least = isinstance(path, LinearPath) or jnp.iscomplexobj(path.task.start)
@@ -101,7 +119,6 @@ def _refine_on_a_mesh(plan: Plan, problem: Problem, optimizer: Any, resolution: 
 
         def improve(path: Path) -> Plan:
             def solve(mesh: Array) -> tuple[Plan, Array]:
-                mesh = after(mesh, given.miss, given.condition) if traced else mesh
                 return run(known, mesh, sample_start(path, mesh))
 
             first = _mesh_of(path)
