@@ -1,0 +1,102 @@
+"""The units of states, inputs and time in which a margin is measured.
+
+The functions take NumPy arrays or traced ones, so that both kinds of caller get the same units.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxctrl._linalg.arrays import epsilon, is_double
+
+
+def namespace(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
+
+
+def while_loop(xp: Any, unfinished: Callable[[Any], Any], advance: Callable, state: Any) -> Any:
+    if xp is jnp:
+        return lax.while_loop(unfinished, advance, state)
+    while unfinished(state):
+        state = advance(state)
+    return state
+
+
+def rounding_level(dtype: np.dtype, condition: Any = 1.0) -> Any:
+    """The largest margin that rounding can explain. `condition` is the leading coefficient's.
+
+    Building a model takes many roundings, but single precision has few digits to spare for them.
+    """
+    return epsilon(dtype) * ((512 if is_double(dtype) else 16) + condition - 1)
+
+
+def lifted_level(dtype: np.dtype, level: Any) -> Any:
+    """What a margin must exceed in the units of `lift`, which magnify some rounding errors too."""
+    return level * epsilon(dtype) ** -0.2
+
+
+def widest_credible_gap(dtype: np.dtype) -> float:
+    """States this many bits weaker than all the others are taken to be driven by a rounded zero."""
+    return -0.75 * math.log2(epsilon(dtype))
+
+
+def rescale(A: Any, B: Any, exponents: Any) -> tuple[Any, Any, Any]:
+    """The pair for states in units of 2^exponents, with ‖A‖_F and each column of B brought to 1.
+
+    Also returns the number that A, and so each eigenvalue, was divided by.
+    """
+    xp = namespace(A)
+    limits = np.finfo(A.dtype)
+
+    def power(exponents: Any) -> Any:
+        # A factor that would overflow only ever meets a zero.
+        clipped = xp.clip(exponents, limits.minexp, limits.maxexp - 2).astype(np.int32)
+        return xp.ldexp(xp.ones(clipped.shape, limits.dtype), clipped)
+
+    A, first = _normalise(A, None)
+    A, second = _normalise(A * power(exponents - exponents[:, None]), None)
+    B = _normalise(_normalise(B, 0)[0] * power(-exponents[:, None]), 0)[0]
+    return A, B, first * second
+
+
+def lift(A: Any, B: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    """Exponents for `rescale` that give each state a path of large entries from an input.
+
+    Balancing cannot even out states that are coupled one way or not at all. Here the unit of a
+    state is the largest product of entries along a path to it, which follows any change of units.
+
+    Also returns whether every state has such a path, with no gap too wide to be one of units.
+    """
+    xp = namespace(A)
+
+    def logarithm(size: Any, largest: Any) -> Any:
+        ratio = size / xp.where(largest > 0, largest, 1)
+        return xp.where(ratio > 0, xp.log2(xp.where(ratio > 0, ratio, 1)), -np.inf)
+
+    links = logarithm(abs(A), abs(A).max())
+    direct = logarithm(abs(B), abs(B).max(0, keepdims=True)).max(1)
+
+    def extend(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        reach = xp.maximum(state[0], (links + state[0][None]).max(1))
+        return reach, (reach > state[0]).any()
+
+    reach = while_loop(xp, lambda state: state[1], extend, (direct, xp.asarray(True)))[0]
+    reached = reach > -np.inf
+    reach = xp.where(reached, reach, 0)
+    widest_gap = xp.diff(xp.sort(reach)).max(initial=0)
+    return xp.round(reach), reached.all() & (widest_gap < widest_credible_gap(dtype))
+
+
+def _normalise(matrix: Any, axis: int | None) -> tuple[Any, Any]:
+    """The matrix over its Euclidean norm along an axis, and that norm. Zeros are divided by 1."""
+    xp = namespace(matrix)
+    largest = abs(matrix if xp is np else lax.stop_gradient(matrix)).max(axis)
+    nonzero = largest > 0
+    largest = xp.where(nonzero, largest, 1)
+    matrix = matrix / largest
+    length = xp.sqrt(xp.where(nonzero, (matrix * matrix.conj()).real.sum(axis), 1))
+    return matrix / length, largest * length
