@@ -76,14 +76,14 @@ def climb(
     system, T = lax.stop_gradient((system, T))
     schedule = make_schedule(system, T, endless=endless)
     E, G = exact_step_matrices(system, schedule, T)
-    L, packing = _pack(G.map(_at_least_square))
+    L, packing = pack(G.map(at_least_square))
     rough = Interval((E.high - jnp.eye(len(E.high), dtype=E.high.dtype)) + E.low, L.high)
     first = Interval(E, L, packing.R @ adjoint(packing.R)), rough
 
     def level(state: tuple[Interval, Interval], doubles: Array) -> tuple[Any, Any]:
         later, rough = state
         earlier, rough_earlier = earlier_interval(system, doubles, state, first)
-        L, packing = _pack(twofold.hstack([twofold.graded_product(later.E, earlier.L), later.L]))
+        L, packing = pack(twofold.hstack([twofold.graded_product(later.E, earlier.L), later.L]))
         joined = Interval(later.E @ earlier.E, L, _gather(later.E.high, earlier, later, packing.R))
         wide = jnp.hstack([rough.E @ rough_earlier.L + rough_earlier.L, rough.L])
         rough = Interval(rough.E @ rough_earlier.E + rough_earlier.E + rough.E, wide @ packing.Q)
@@ -107,7 +107,7 @@ def vary(
     assert ladder.levels is not None
     levels, count = ladder.levels, ladder.schedule.count
     E, G = (part(system, ladder.schedule, T) for part in (step_propagator, step_response))
-    L, step = _repack(variation(_at_least_square(G)), levels.step)
+    L, step = repack(variation(at_least_square(G)), levels.step)
     first = first_interval(levels, count), Interval(variation(E), L, step.R @ adjoint(step.R))
 
     def level(change: Interval, row: tuple[Array, Interval, Packing]) -> tuple[Any, Any]:
@@ -115,7 +115,7 @@ def vary(
         earlier, earlier_change = earlier_interval(system, doubles, (later, change), first)
         E = later.E + change.E
         wide = jnp.hstack([E @ earlier_change.L + change.E @ earlier.L, change.L])
-        L, packing = _repack(wide, packing)
+        L, packing = repack(wide, packing)
         S = _gather(E, earlier_change, change, packing.R)
         kept = Interval(E, later.L + change.L, change.S), packing
         return Interval(E @ earlier_change.E + change.E @ earlier.E, L, S), kept
@@ -142,7 +142,8 @@ def _gather(E: Array, earlier: Interval, later: Interval, R: Array) -> Array:
     return E @ earlier.S @ adjoint(E) + later.S + R @ adjoint(R)
 
 
-def _pack(wide: Twofold) -> tuple[Twofold, Packing]:
+def pack(wide: Twofold) -> tuple[Twofold, Packing]:
+    """The square L of a wide matrix, and the packing that gives it."""
     Q = factorisations.qr(adjoint(wide.high))[0]
     L = wide @ Q
     kept = L @ adjoint(Q)
@@ -151,7 +152,7 @@ def _pack(wide: Twofold) -> tuple[Twofold, Packing]:
     return L, Packing(Q, R)
 
 
-def _repack(change: Array, packing: Packing) -> tuple[Array, Packing]:
+def repack(change: Array, packing: Packing) -> tuple[Array, Packing]:
     """The change in L, and the packing with the changed R, when the wide matrix changes."""
     L, R = _project(change, packing.Q)
     return L, Packing(packing.Q, packing.R + R)
@@ -162,5 +163,5 @@ def _project(wide: Array, Q: Array) -> tuple[Array, Array]:
     return packed, wide - packed @ adjoint(Q)
 
 
-def _at_least_square(G: Array) -> Array:
+def at_least_square(G: Array) -> Array:
     return jnp.pad(G, ((0, 0), (0, max(len(G) - G.shape[1], 0))))

@@ -54,8 +54,17 @@ def most_doublings(dtype: np.dtype) -> int:
     return 40 if is_double(dtype) else 22
 
 
-def make_schedule(system: TimeInvariantSystem, T: Float[Array, ""], *, endless: bool) -> Schedule:
-    """With `endless`, a horizon that no levels cover ends where the response has died out."""
+def make_schedule(
+    system: TimeInvariantSystem,
+    T: Float[Array, ""],
+    *,
+    endless: bool,
+    least_rate: Float[Array, ""] | float = 0.0,
+) -> Schedule:
+    """With `endless`, a horizon that no levels cover ends where the response has died out.
+
+    The step also resolves `least_rate`, for inputs that change faster than the system does.
+    """
     system, T = lax.stop_gradient((system, T))
     form = system.first_order()
     valid = jnp.isfinite(form.A).all() & jnp.isfinite(form.B).all() & is_valid_horizon(system, T)
@@ -69,7 +78,7 @@ def make_schedule(system: TimeInvariantSystem, T: Float[Array, ""], *, endless: 
         count, spans, doubles = binary_levels(jnp.where(covers, T, 1))
         fraction, fixed = jnp.zeros_like(T), jnp.ones_like(T)
     else:
-        rate, depth = norm_bound(A * ratios), most_doublings(T.dtype)
+        rate, depth = jnp.fmax(norm_bound(A * ratios), least_rate), most_doublings(T.dtype)
         powers = jnp.asarray(2.0 ** np.arange(depth + 1), T.dtype)
         # No logarithms: the compiler may copy a sum and round the copies differently, so that
         # `count` and `fraction` would disagree where ‖A‖T is a power of two.

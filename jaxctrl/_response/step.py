@@ -50,7 +50,7 @@ def step_response(
     if system.discrete:
         return B
     h = schedule.step(T)
-    return _wide(jnp.tensordot(_weights(h, A.dtype), _powers(A * h, B), 1))
+    return _wide(jnp.tensordot(_weights(h, A.dtype), powers_of(A * h, B), 1))
 
 
 def step_gramian(
@@ -84,7 +84,7 @@ def exact_step_matrices(
     Ah = (A.map(lambda part: part.reshape(-1, 1)) @ h.astype(dtype)[None]).map(
         lambda part: part.reshape(N, N)
     )
-    powers = _powers(Ah, twofold.hstack([Twofold.of(jnp.eye(N, dtype=dtype)), B]))
+    powers = powers_of(Ah, twofold.hstack([Twofold.of(jnp.eye(N, dtype=dtype)), B]))
     # One product sums both series. The rounding of G's weights acts like rounding in the input.
     terms = len(powers.high)
     for_E = Twofold.of_fractions([Fraction(1, math.factorial(k)) for k in range(terms)], dtype)
@@ -92,6 +92,34 @@ def exact_step_matrices(
     sums = weights @ powers.map(lambda part: part.reshape(terms, -1))
     sums = sums.map(lambda part: part.reshape(len(part), N, -1))
     return sums.map(lambda part: part[0, :, :N]), sums.map(lambda part: _wide(part[1:, :, N:]))
+
+
+def input_at(
+    system: TimeInvariantSystem,
+    schedule: Schedule,
+    T: Float[Array, ""],
+    part: Float[Array, ""],
+    coefficients: Inexact[Array, "q m"],
+) -> Inexact[Array, " m"]:
+    """The input after the given part of a step. In discrete time, a whole step ends the plan."""
+    if system.discrete:
+        return jnp.where(part < 1, coefficients[0], 0)
+    return input_within_step(coefficients, schedule.step(T), part)
+
+
+def state_at(
+    system: TimeInvariantSystem,
+    schedule: Schedule,
+    T: Float[Array, ""],
+    part: Float[Array, ""],
+    coefficients: Inexact[Array, "q m"],
+    x: Inexact[Array, " N"],
+) -> Inexact[Array, " N"]:
+    """The state there, in the system's own units, from the balanced state x at the step's start."""
+    A, B = balanced_dynamics(system, schedule)
+    if system.discrete:
+        return schedule.scaling * jnp.where(part < 1, x, A @ x + B @ coefficients[0])
+    return schedule.scaling * state_within_step(A, B, x, coefficients, schedule.step(T), part)
 
 
 def input_within_step(
@@ -123,7 +151,7 @@ def state_within_step(
     return lax.scan(horner, jnp.zeros_like(x), terms, reverse=True)[0]
 
 
-def _powers(Ah: Any, columns: Any) -> Any:
+def powers_of(Ah: Any, columns: Any) -> Any:
     """(Ah)ᵏ columns for k = 0, 1, …, in ordinary or twofold precision."""
     length = polynomials.series_length(jax.tree.leaves(Ah)[0].dtype)
     return lax.scan(lambda power, _: (Ah @ power, power), columns, length=length)[1]

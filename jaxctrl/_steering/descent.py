@@ -25,7 +25,7 @@ from jaxctrl._response.doubling import (
     vary,
 )
 from jaxctrl._response.polynomials import polynomial_count
-from jaxctrl._response.step import balanced_dynamics, input_within_step, state_within_step
+from jaxctrl._response.step import input_at, state_at
 from jaxctrl._steering.least_norm import Goal, Solution, vary_solution
 from jaxctrl._steering.plan import Path
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
@@ -112,18 +112,12 @@ def _end_state(interval: Interval, place: _Place) -> Array:
 
 def _input(path: LinearPath, t: Float[Array, ""], smooth: bool = True) -> Array:
     part, coefficients, _ = _descend(path, t, with_state=False, smooth=smooth)
-    if path.system.discrete:
-        return jnp.where(part < 1, coefficients[0], 0)
-    return input_within_step(coefficients, path.ladder.schedule.step(path.T), part)
+    return input_at(path.system, path.ladder.schedule, path.T, part, coefficients)
 
 
 def _state(path: LinearPath, t: Float[Array, ""], smooth: bool = True) -> Array:
-    part, coefficients, x = _descend(path, t, with_state=True, smooth=smooth)
-    schedule = path.ladder.schedule
-    A, B = balanced_dynamics(path.system, schedule)
-    if path.system.discrete:
-        return schedule.scaling * jnp.where(part < 1, x, A @ x + B @ coefficients[0])
-    return schedule.scaling * state_within_step(A, B, x, coefficients, schedule.step(path.T), part)
+    place = _descend(path, t, with_state=True, smooth=smooth)
+    return state_at(path.system, path.ladder.schedule, path.T, *place)
 
 
 def _input_energy(path: LinearPath) -> Float[Array, " m"]:

@@ -19,7 +19,7 @@ from jaxctrl._response.doubling import climb
 from jaxctrl._response.step import balanced_dynamics
 from jaxctrl._steering.descent import LinearPath, smooth_energy
 from jaxctrl._steering.least_norm import Goal, Outcome, solve
-from jaxctrl._steering.plan import Plan
+from jaxctrl._steering.plan import Path, Plan
 from jaxctrl._steering.shortcut import energy_from_gramian
 from jaxctrl._steering.status import Status
 from jaxctrl._systems.states import Task
@@ -35,15 +35,21 @@ def linear_plan(
     path, outcome = _factor_and_solve(system, task, T, tol, endless=False, keep_levels=True)
     from_times, from_jumps = _integration_errors(lax.stop_gradient(path), outcome)
     miss = outcome.miss + from_times + from_jumps
-    too_long = (from_times > tol / 2) & (outcome.rounding < tol / 100)
-    cause = jnp.where(too_long, np.int32(Status.HORIZON_TOO_LONG), np.int32(Status.ILL_CONDITIONED))
-    status = jnp.where((outcome.status == Status.OK) & ~(miss <= tol), cause, outcome.status)
-    status = jnp.where(jnp.isinf(T), np.int32(Status.INVALID_INPUT), status)
     energy = with_derivatives_of(outcome.energy, smooth_energy, path)
+    return judged_plan(path, outcome._replace(energy=energy, miss=miss), from_times, tol)
+
+
+def judged_plan(
+    path: Path, outcome: Outcome, from_times: Float[Array, ""], tol: Float[Array, ""]
+) -> Plan:
+    """The plan of an outcome whose miss has grown, `from_times` of it by the spacing of times."""
+    energy, miss, status, condition, rounding = outcome
+    too_long = (from_times > tol / 2) & (rounding < tol / 100)
+    cause = jnp.where(too_long, np.int32(Status.HORIZON_TOO_LONG), np.int32(Status.ILL_CONDITIONED))
+    status = jnp.where((status == Status.OK) & ~(miss <= tol), cause, status)
+    status = jnp.where(jnp.isinf(path.T), np.int32(Status.INVALID_INPUT), status)
     energy = jnp.where(status == Status.OK, energy, jnp.inf)
-    return Plan(
-        energy, miss, tol, outcome.condition, jnp.int32(0), status, jnp.zeros(0, T.dtype), path
-    )
+    return Plan(energy, miss, tol, condition, jnp.int32(0), status, jnp.zeros(0, tol.dtype), path)
 
 
 @compiled()

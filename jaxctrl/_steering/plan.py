@@ -45,6 +45,10 @@ class Path(eqx.Module):
     def input_energy(self) -> Float[Array, " m"]:
         """The energy of each input."""
 
+    def cost(self) -> Float[Array, ""] | None:
+        """What the motion minimises, or None if that is its energy."""
+        return None
+
     def kinks(self) -> Float[Array, " kinks"]:
         """Times that an integrator should not step across, since the input's slope may jump."""
         return jnp.zeros(0, self.T.dtype)
@@ -53,8 +57,9 @@ class Path(eqx.Module):
 class Plan(eqx.Module):
     """An input that steers a system, the motion that it causes, and how well it lands.
 
-    `steer` makes plans. A plan is a pytree, and `energy`, `input_energy`, `u(t)` and `x(t)` can
-    be differentiated. In a batch of plans from `vmap`, the batch axes come first in everything.
+    `steer` makes plans. A plan is a pytree, and `energy`, `input_energy`, `cost`, `u(t)` and
+    `x(t)` can be differentiated. In a batch of plans from `vmap`, the batch axes come first in
+    everything.
 
     Attributes:
         energy: ∫‖u‖²dt, or Σ‖u‖² in discrete time. It is `inf` unless the plan is `ok`.
@@ -117,6 +122,11 @@ class Plan(eqx.Module):
         """Each input's share of `energy`, never negative. All are `inf` unless the plan is `ok`."""
         return _input_energy(self)
 
+    @property
+    def cost(self) -> Float[Array, ""]:
+        """The value of the `cost` given to `steer`, or else `energy`. It is `inf` unless `ok`."""
+        return _cost(self) if self._has_cost else self.energy
+
     # Properties, because `jax.jit` cannot hash a method that is bound to arrays.
     @property
     def u(self) -> Callable[[Any], Inexact[Array, "*times m"]]:
@@ -140,6 +150,10 @@ class Plan(eqx.Module):
     def _task(self) -> Task:
         return self._path.task
 
+    @property
+    def _has_cost(self) -> bool:
+        return type(self._path).cost is not Path.cost
+
     def __repr__(self) -> str:
         if not is_printable(self, self.status):
             return "Plan(...)"
@@ -152,6 +166,7 @@ class Plan(eqx.Module):
             system=self.system,
             horizon=horizon_text(self.system, self.T),
             energy=energy_text(self.energy),
+            **({"cost": energy_text(self.cost)} if self._has_cost else {}),
             miss=f"{self.miss:.1e} (tolerance {self.tol:.1e})",
             condition=f"{self.condition:.1e}",
             **({"iterations": self.iterations} if self.iterations else {}),
@@ -210,7 +225,12 @@ def _input_energy(plan: Plan) -> Array:
     return jnp.where(plan.ok[..., None], energies, jnp.inf)
 
 
-def _over_batch(function: Callable[..., Array], path: Path, *shared: Array) -> Array:
+@compiled()
+def _cost(plan: Plan) -> Array:
+    return jnp.where(plan.ok, _over_batch(lambda path: path.cost(), plan._path), jnp.inf)
+
+
+def _over_batch(function: Callable[..., Any], path: Path, *shared: Array) -> Array:
     for _ in range(path.T.ndim):
         function = jax.vmap(function, (0, *[None] * len(shared)))
     return function(path, *shared)

@@ -1,0 +1,1 @@
+"""Steering with a quadratic cost on the states and the inputs."""
