@@ -8,20 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, Inexact, Shaped
 
-from jaxctrl._analysis.constant import read_time_invariant, require_finite
+from jaxctrl._analysis.constant import read_time_invariant
+from jaxctrl._analysis.model import Model
+from jaxctrl._linalg import modular
 from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._linalg.compounds import count_text
 from jaxctrl._linalg.integers import as_integers, rounded
 from jaxctrl._linalg.polynomial_minors import polynomial_minors
-from jaxctrl._systems.companion import PolynomialSystem
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 MOST_MINORS = 100_000
 # The time for one minor grows like the sixth power of the size.
 MOST_STATES = 64
 _CURE = "`controllability(system)` decides without minors"
-# Products of residues fit in 64 bits. Each prime is 5 modulo 8, so 2^((p-1)/4) squares to -1.
-_PRIMES = (2147483629, 2147483549, 2147483477)
+_PRIMES = 3
 
 
 def plucker_matrix(system: Any) -> Inexact[Array, "n*l+1 minors"]:
@@ -76,10 +76,12 @@ def plucker_rank(system: Any) -> tuple[int, int]:
     The rank is one more than the controllable dimension of the stored matrices. No threshold
     enters, so neither do units. A system that only rounding made controllable has full rank.
     """
-    integers, _ = _exact_matrix(_read(system))
+    system = _read(system)
+    integers, _ = _exact_matrix(system)
     rank, full = 0, len(integers)
-    # A prime can lower the rank, about once in 2³¹ times, but cannot raise it.
-    for prime in _PRIMES:
+    # A prime can lower the rank, about once in a million times, but cannot raise it.
+    primes = modular.primes_for(*map(np.asarray, jax.tree.leaves(system)))
+    for prime in itertools.islice(primes, _PRIMES):
         rank = rank if rank == full else max(rank, _rank_modulo(integers, prime))
     return rank, full
 
@@ -102,25 +104,16 @@ def _read(system: Any) -> TimeInvariantSystem:
             "The Plücker matrix is found in exact arithmetic, which cannot be traced; call it "
             "outside jit, vmap and grad, or use `controllability_margin`."
         )
-    require_finite(system)
     return system
-
-
-def _coefficients(system: TimeInvariantSystem) -> list[np.ndarray]:
-    """A₀ to A_l."""
-    identity = np.eye(system._size)
-    if not isinstance(system, PolynomialSystem):
-        return [-np.asarray(system.first_order().A), identity]
-    with jax.ensure_compile_time_eval():
-        lower, leading = system._polynomial()
-    return [*map(np.asarray, lower), identity if leading is None else np.asarray(leading)]
 
 
 def _exact_matrix(system: TimeInvariantSystem) -> tuple[Shaped[np.ndarray, "n*l+1 minors"], int]:
     """Integers, and what to divide them by to get P."""
     n, m, order = system._size, system._inputs, system.order
+    model = Model.of(system)
+    leading = np.eye(n) if model.leading is None else model.leading
     # Every minor uses every equation once, so each equation may have a denominator of its own.
-    equations = np.hstack([*_coefficients(system), np.asarray(system.B)])
+    equations = np.hstack([*model.lower, leading, np.asarray(system.B)])
     rows, denominators = zip(*map(as_integers, equations), strict=True)
     *coefficients, B = np.hsplit(np.stack(rows), n * np.arange(1, order + 2))
     minors = polynomial_minors(np.stack(coefficients), B)
@@ -140,11 +133,6 @@ def _exact_matrix(system: TimeInvariantSystem) -> tuple[Shaped[np.ndarray, "n*l+
 
 
 def _rank_modulo(integers: Shaped[np.ndarray, "rows columns"], prime: int) -> int:
-    i = pow(2, (prime - 1) // 4, prime)
-    residues = [(z.real + i * z.imag) % prime for z in integers.flat]
-    rows, rank = np.array(residues, np.int64).reshape(integers.shape), 0
-    for k, row in enumerate(rows):
-        if row.any():
-            column, rest, rank = row.argmax(), rows[k + 1 :], rank + 1
-            rest[:] = (rest * row[column] - np.outer(rest[:, column], row)) % prime
-    return rank
+    reduced = [complex(z.real % prime, z.imag % prime) for z in integers.flat]
+    rows = modular.residues(np.reshape(reduced, integers.shape), prime)
+    return int(modular.Span(rows.shape[1], prime).absorb(rows).sum())

@@ -1,20 +1,27 @@
-"""`jaxctrl demo`: steer a worked example."""
+"""`jaxctrl demo`: run a worked example."""
 
 import argparse
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxctrl import examples
+from jaxctrl._cli.bilinear_demo import bilinear_demo
+from jaxctrl._cli.plucker_demo import plucker_demo
 from jaxctrl._cli.results import check_results, save_results
 from jaxctrl._files.variables import as_path
+from jaxctrl._files.writing import write_files
 from jaxctrl._steering.contraction.certificate import contraction
 from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.refinement.verb import refine
 from jaxctrl._steering.verbs import steer
 from jaxctrl._steering.verification import verify
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 NAME = "demo"
-HELP = "Steer a worked example, print a summary and save a plot."
+HELP = "Run a worked example, print a summary and save a plot."
 
 
 def _linear() -> Plan:
@@ -55,12 +62,14 @@ def _checked(plan: Plan) -> Plan:
     return plan
 
 
-# Each prints its own account, and returns what to plot.
-_DEMOS: dict[str, Callable[[], Plan]] = {
+# Each prints its own account, and returns a plan to plot or a picture of its own.
+_DEMOS: dict[str, Callable[[], "Plan | Figure"]] = {
     "linear": _linear,
     "semilinear": _semilinear,
     "pendulum": _pendulum,
     "satellite": _satellite,
+    "bilinear": bilinear_demo,
+    "plucker": plucker_demo,
 }
 
 
@@ -81,5 +90,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     path = arguments.plot or Path(f"demo-{arguments.name}.png")
     check_results(None, path)
-    save_results(_DEMOS[arguments.name](), None, path)
+    result = _DEMOS[arguments.name]()
+    if isinstance(result, Plan):
+        save_results(result, None, path)
+    else:
+        write_files({path: lambda stream: result.savefig(stream, format=path.suffix[1:], dpi=150)})
     print(f"Saved the plot to {path.absolute()}")

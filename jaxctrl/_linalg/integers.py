@@ -80,8 +80,8 @@ def rounded(top: Any, bottom: Any, dtype: np.dtype) -> Inexact[np.ndarray, "..."
         return complex(divide(top.real, bottom), divide(top.imag, bottom))
 
     with np.errstate(over="ignore"):
-        values = np.frompyfunc(quotient, 2, 1)(top, np.array(bottom, object)).astype(complex)
-        return (values if np.dtype(dtype).kind == "c" else values.real).astype(dtype)
+        values = np.array(np.frompyfunc(quotient, 2, 1)(top, np.array(bottom, object)), complex)
+        return (values if np.dtype(dtype).kind == "c" else np.real(values)).astype(dtype)
 
 
 def cramer(

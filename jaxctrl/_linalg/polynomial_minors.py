@@ -29,17 +29,12 @@ def polynomial_minors(
 
 def _samples(coefficients: np.ndarray, B: np.ndarray) -> Iterator[tuple[int, Any, np.ndarray]]:
     """λ, det L(λ) and adj L(λ) B at 0, 1, -1, 2, …, except where the determinant vanishes."""
-    degree, singular = len(B) * (len(coefficients) - 1), 0
-    for count in itertools.count(1):
+    # It has at most nl roots, since the leading coefficient is not singular.
+    for count in range(1, 2 * len(B) * len(coefficients)):
         point = count // 2 * (-1) ** count
         L = np.sum([A * point**power for power, A in enumerate(coefficients)], axis=0)
         if (solution := cramer(L, B)) is not None:
             yield point, *solution
-        elif (singular := singular + 1) > degree:
-            raise ValueError(
-                "The leading coefficient is singular, and so is L(λ) for every λ; eliminate the "
-                "equations that are constraints first."
-            )
 
 
 def _minors(

@@ -1,0 +1,160 @@
+"""The Peano-Baker series for the transition matrix of x' = A(t)x."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+from numpy.polynomial import chebyshev
+
+from jaxctrl._linalg.arrays import cast, epsilon, is_double, is_traced, real_dtype
+from jaxctrl._linalg.tracing import compiled
+from jaxctrl._response.varying import read_linear
+from jaxctrl._systems.base import System
+from jaxctrl._systems.time_varying import TimeVaryingSystem
+from jaxctrl._systems.times import read_times
+from jaxctrl.classical._dynamics import is_system
+
+_NODES = 16
+# A mesh is padded with empty panels to one of these sizes, so that few shapes are compiled.
+_PANELS = (64, 512, 4096)
+_MOST_ROUNDS = 60
+
+
+def peano_baker(system: Any, t: Any, t0: Any = 0, *, terms: int) -> Inexact[Array, "*times n n"]:
+    """The first terms of the series I + ∫A + ∫A∫A + … for the transition matrix Φ(t, t0).
+
+    Each term is the integral, from t0, of A times the term before. The series converges for every
+    t, and is Taylor's series of exp(tA) when A is constant. It can be traced, except in `terms`.
+
+    Args:
+        system: A function A(t) written with `jax.numpy`, a square matrix, or a linear system in
+            continuous time, which may be time-varying.
+        t: A time, or a 1-D array of times, which then form the first axis of the result.
+        t0: The starting time. It may follow t.
+        terms: How many terms to add, counting I as the first.
+
+    Returns:
+        The partial sum. It differs from Φ by at most eˢ sᵏ/k!, where k = `terms` and s = ∫‖A‖.
+
+    Raises:
+        ValueError: If the terms cancel to under half their digits, or A(t) cannot be resolved.
+            Under a JAX transformation the result is then NaN.
+
+    Accuracy:
+        The integrals are taken on 64 panels of 16 Chebyshev nodes, at O(n³) for each node and
+        term. Panels are halved until none has an estimated error above 1e-13 of the largest term
+        (1e-5 in single precision), which also finds jumps. Under a trace they are not halved. A
+        pulse shorter than |t - t0|/600 can be missed.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> print(jc.classical.peano_baker(lambda t: [[0, t], [1, 0]], 1, terms=3).round(4))
+        [[1.3333 0.5   ]
+         [1.     1.1667]]
+    """
+    if isinstance(terms, bool) or not isinstance(terms, int | np.integer) or terms < 1:
+        raise ValueError(f"terms must be a positive Python integer, but is {terms!r}.")
+    system = system if is_system(system) else TimeVaryingSystem(system)
+    system = read_linear(system, "Peano-Baker series")
+    if system.discrete:
+        raise ValueError("The Peano-Baker series is for continuous time; use `transition_matrix`.")
+    last, first = read_times(system, t, "t"), read_times(system, t0, "t0")
+    if first.values.ndim:
+        raise ValueError("t0 must be one number; for several, use jax.vmap.")
+    real, size = real_dtype(system._dtype), system.order * system._size
+    start, ends = cast(first, real), cast(last._replace(values=last.values.reshape(-1)), real)
+    if is_traced((system, start, ends)):
+        sums = _on_equal_panels(system, start, ends, int(terms))
+    else:
+        start, ends = jax.device_get((start, ends))
+        sums = np.array([_adapted(system, start, end, int(terms)) for end in ends], system._dtype)
+    return jax.device_put(sums.reshape(*last.values.shape, size, size))
+
+
+@compiled("terms")
+def _on_equal_panels(system: System, start: Array, ends: Array, terms: int) -> Array:
+    def one(end: Array) -> Array:
+        edges = jnp.linspace(start, end, _PANELS[0] + 1)
+        total, unresolved, cancelled = _series(system, edges, terms)
+        return total * jnp.where(unresolved.any() | cancelled, jnp.nan, 1)
+
+    return lax.map(one, ends)
+
+
+def _adapted(system: System, start: np.ndarray, end: np.ndarray, terms: int) -> np.ndarray:
+    edges = np.linspace(start, end, _PANELS[0] + 1, dtype=start.dtype)
+    for _ in range(_MOST_ROUNDS):
+        room = [panels + 1 - len(edges) for panels in _PANELS if panels + 1 >= len(edges)]
+        if not room:
+            break
+        padded = jax.device_put(np.pad(edges, (0, room[0]), mode="edge"))
+        total, unresolved, cancelled = jax.device_get(_series_by_count(system, padded, terms))
+        if not np.isfinite(total).all():
+            raise ValueError(
+                f"The Peano-Baker series is not finite at t = {end:g}; check that A(t) is finite "
+                "from t0 to there, ends included, or take t nearer to t0."
+            )
+        if unresolved.any():
+            split = np.flatnonzero(unresolved)
+            edges = np.insert(edges, split + 1, (edges[split] + edges[split + 1]) / 2)
+        elif cancelled:
+            raise ValueError(
+                f"The terms of the Peano-Baker series cancel to under half their digits at "
+                f"t = {end:g}; take t nearer to t0, or use `transition_matrix`."
+            )
+        else:
+            return total
+    raise ValueError(
+        f"A(t) changes too fast to integrate from {start:g} to {end:g} on {_PANELS[-1]} panels; "
+        "take t nearer to t0."
+    )
+
+
+def _series(
+    system: System, edges: Float[Array, " panels+1"], terms: Any
+) -> tuple[Inexact[Array, "n n"], Bool[Array, " panels"], Bool[Array, ""]]:
+    """The sum at the last edge, the panels that are too wide, and whether the terms cancel."""
+    nodes, integrals, tail = _rule(edges.dtype)
+    widths = jnp.diff(edges)
+    times = edges[:-1, None] * (1 - nodes) + edges[1:, None] * nodes
+    A = jax.vmap(jax.vmap(lambda t: system._coefficients(t)[0]))(times)
+    A = A * widths[:, None, None, None]
+
+    def advance(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        term, total, errors, largest = state
+        integrand = A @ term
+        within = jnp.einsum("ij,pjab->piab", integrals, integrand)
+        term = within + (jnp.cumsum(within[:, -1], axis=0) - within[:, -1])[:, None]
+        errors += abs(jnp.einsum("ij,pjab->piab", tail, integrand)).max(axis=(1, 2, 3))
+        return term, total + term[-1, -1], errors, jnp.maximum(largest, abs(term).max())
+
+    identity = jnp.eye(A.shape[-1], dtype=A.dtype)
+    first = jnp.broadcast_to(identity, A.shape), identity, 0 * widths, jnp.ones((), edges.dtype)
+    _, total, errors, largest = lax.fori_loop(1, terms, advance, first)
+    tolerance = 1e-13 if is_double(A.dtype) else 1e-5
+    # A sum that is small because of where it is cut off, like 1 - t at 1, has lost nothing.
+    cancelled = largest * epsilon(A.dtype) ** 0.5 > jnp.maximum(abs(total).max(), 1 / largest)
+    return total, errors > tolerance * largest, cancelled
+
+
+# The number of terms is traced here, so that a study of convergence compiles once.
+_series_by_count = compiled()(_series)
+
+
+@functools.cache
+def _rule(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes on [0, 1], and the maps from values there to integrals and to the last coefficients.
+
+    Both ends are nodes, so no jump can hide between two panels.
+    """
+    points = chebyshev.chebpts2(_NODES)
+    coefficients = np.linalg.inv(chebyshev.chebvander(points, _NODES - 1))
+    integrals = chebyshev.chebval(points, chebyshev.chebint(coefficients, lbnd=-1, scl=0.5)).T
+    nodes, integrals, tail = (
+        part.astype(dtype) for part in ((points + 1) / 2, integrals, coefficients[-2:])
+    )
+    return nodes, integrals, tail
