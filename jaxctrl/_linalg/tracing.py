@@ -55,16 +55,6 @@ def _batch_max_rule(_size: int, _batched: list[bool], value: Array) -> tuple[Arr
     return batch_max(value), False
 
 
-def after(value: Array, *sizes: Array) -> Array:
-    """`value`, but not before `sizes` are known, none of which is negative. It stays unbatched.
-
-    On a CPU a batched factorisation blocks a thread while others do its work, so as many
-    independent ones as there are cores wait for ever. Only a true dependence orders them.
-    """
-    never = jnp.stack([(size == -1).any() for size in sizes])
-    return jnp.where(batch_max(never), jnp.nan, value)
-
-
 def select(condition: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` on every leaf."""
     return jax.tree.map(functools.partial(jnp.where, condition), chosen, otherwise)

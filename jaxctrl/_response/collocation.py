@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 from numpy.polynomial import legendre
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import is_double, real_dtype
 from jaxctrl._systems.base import System
 
@@ -83,11 +84,10 @@ class Panels(NamedTuple):
         return Panels(self.nodes[:, :, :size], self.ends)
 
 
-def build_panels(system: System, grid: Grid, *, polish: bool = False) -> Panels:
+def build_panels(system: System, grid: Grid) -> Panels:
     """The maps of the linear part, with the whole state at the nodes.
 
     F is what is added to the highest derivative. A linear system has no columns for it.
-    `polish` wins back the digits that pivoting loses when the states have very different units.
     """
     n, N, dtype = system._size, system.order * system._size, system._dtype
     a, q = rule(dtype).integrals, len(rule(dtype).nodes)
@@ -105,10 +105,10 @@ def build_panels(system: System, grid: Grid, *, polish: bool = False) -> Panels:
         sources = drift.reshape(q * N, q, N).sum(1), integrate(B)
         right = jnp.hstack([*sources, integrate(jnp.broadcast_to(push, (q, *push.shape)))])
         # Solving for the change of the state keeps its digits on a short panel.
-        solve = functools.partial(jnp.linalg.solve, jnp.eye(q * N, dtype=dtype) - drift)
+        solve = factorisations.solver(jnp.eye(q * N, dtype=dtype) - drift)
         change = solve(right)
-        if polish:
-            change += solve(lax.stop_gradient(right + drift @ change - change))
+        # This wins back the digits that pivoting loses when the states have very different units.
+        change += solve(lax.stop_gradient(right + drift @ change - change))
         change = change.reshape(q, N, -1)
         return change + jnp.eye(N, change.shape[-1], dtype=dtype)[None]
 
@@ -148,33 +148,6 @@ def forces(system: System, grid: Grid, X: Float[Array, "P q n"]) -> Float[Array,
     return jax.vmap(jax.vmap(system._force))(grid.times, X)
 
 
-def force_jacobians(
-    system: System, grid: Grid, X: Float[Array, "P q n"]
-) -> Float[Array, "P q n n"]:
-    return jax.vmap(jax.vmap(jax.jacfwd(system._force, 1)))(grid.times, X)
-
-
-def linearise(
-    panels: Panels, X: Float[Array, "P q n"], F: Float[Array, "P q n"], D: Float[Array, "P q n n"]
-) -> Panels:
-    """The maps of the positions when the force is F + D(x - X).
-
-    The columns for F become a single one, to be applied to the number 1.
-    """
-    _, q, n = X.shape
-
-    def panel(nodes: Array, ends: Array, X: Array, F: Array, D: Array) -> tuple[Array, Array]:
-        rows = jnp.vstack([nodes.reshape(q * n, -1), ends])
-        free, forced = rows[:, : -q * n], rows[:, -q * n :]
-        offset = F - jnp.einsum("qij,qj->qi", D, X)
-        direct = jnp.hstack([free, forced @ offset.reshape(-1, 1)])
-        feedback = jnp.einsum("rqi,qij->rqj", forced.reshape(-1, q, n), D).reshape(-1, q * n)
-        inner = jnp.linalg.solve(jnp.eye(q * n, dtype=X.dtype) - feedback[: q * n], direct[: q * n])
-        return inner.reshape(q, n, -1), direct[q * n :] + feedback[q * n :] @ inner
-
-    return Panels(*jax.vmap(panel)(*panels, X, F, D))
-
-
 def interpolate(
     points: Float[np.ndarray, " k"], values: Inexact[Array, "k d"], at: Float[Array, ""]
 ) -> Inexact[Array, " d"]:
@@ -197,12 +170,20 @@ def halve(edges: Float[Array, " P+1"]) -> Float[Array, " 2P+1"]:
     return jnp.append(jnp.stack([edges[:-1], middles], axis=1), edges[-1])
 
 
+def on_parts(
+    points: Float[np.ndarray, " k"], values: Inexact[Array, "P k d"], parts: int
+) -> Inexact[Array, "parts*P k d"]:
+    """The same polynomials, at the same points of each of the equal parts of their panels."""
+    x, degree = 2 * points.astype(float) - 1, len(points) - 1
+    places = ((x[None] + 1 + 2 * np.arange(parts)[:, None]) / parts - 1).ravel()
+    matrix = legendre.legvander(places, degree) @ np.linalg.inv(legendre.legvander(x, degree))
+    matrix = matrix.astype(points.dtype)
+    return jnp.einsum("ij,pjd->pid", matrix, values).reshape(-1, *values.shape[1:])
+
+
 def on_halves(values: Inexact[Array, "P q d"]) -> Inexact[Array, "2P q d"]:
     """The same polynomials at the nodes of the halved mesh."""
-    nodes, _, _, expand = rule(np.dtype(float) if is_double(values.dtype) else values.dtype)
-    places = np.concatenate([nodes, nodes + 1]).astype(float) - 1
-    matrix = (legendre.legvander(places, len(nodes) - 1) @ expand).astype(nodes.dtype)
-    return jnp.einsum("ij,pjd->pid", matrix, values).reshape(-1, *values.shape[1:])
+    return on_parts(rule(values.dtype).nodes, values, 2)
 
 
 def tails(values: Inexact[Array, "P q d"]) -> Float[Array, "P d"]:

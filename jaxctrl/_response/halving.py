@@ -113,7 +113,7 @@ def _margin(span: Float[Array, "2"]) -> Float[Array, ""]:
 
 def _maps(system: System, grid: Grid) -> Inexact[Array, "k N columns"]:
     """The maps to the panels' ends from the first state, and from inputs of unit energy."""
-    ends, N = build_panels(system, grid, polish=True).ends, system._size
+    ends, N = build_panels(system, grid).ends, system._size
     scales = jnp.repeat(grid.roots()[1].mT, system._inputs, axis=2)
     return jnp.concatenate([ends[:, :, :N], ends[:, :, N:] * scales], axis=2)
 

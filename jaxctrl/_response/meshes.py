@@ -15,7 +15,7 @@ from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 Result = TypeVar("Result")
 
-_FEWEST_PANELS = 8
+FEWEST_PANELS = 8
 # For a trace that hides how fast the system is, and the most that a trace gets unasked.
 _BLIND_PANELS, _MOST_TRACED_PANELS = 16, 256
 _MOST_PANELS = 8192
@@ -58,8 +58,8 @@ def on_a_mesh(
         return solve(jax.device_put(np.linspace(0, 1, count + 1, dtype=dtype)))[0]
 
     unknowns = len(rule(dtype).nodes) * system.order * system._size
-    most = max(min(_MOST_PANELS, _MOST_ENTRIES / unknowns**2), _FEWEST_PANELS)
-    edges = np.linspace(0, 1, _FEWEST_PANELS + 1, dtype=dtype)
+    most = max(min(_MOST_PANELS, _MOST_ENTRIES / unknowns**2), FEWEST_PANELS)
+    edges = np.linspace(0, 1, FEWEST_PANELS + 1, dtype=dtype)
     if first is not None:
         edges = np.unique(first)
         most = max(most, len(edges) - 1)
@@ -85,7 +85,7 @@ def _split(edges: np.ndarray, excess: np.ndarray) -> np.ndarray:
 
 def _padded(edges: np.ndarray, most: float) -> Array:
     """Add empty panels up to 8, 32, 128, …, since each size compiles anew."""
-    size = _FEWEST_PANELS
+    size = FEWEST_PANELS
     while size < len(edges) - 1:
         size *= 4
     return jax.device_put(np.pad(edges, (0, min(size, int(most)) + 1 - len(edges)), mode="edge"))
@@ -99,4 +99,4 @@ def _guess_panels(system: System, T: Float[Array, ""]) -> int:
     with jax.ensure_compile_time_eval():
         A = np.asarray(linear.first_order().A)
     turns = abs(np.linalg.eigvals(np.nan_to_num(A))).max() * abs(float(T)) / 3
-    return 2 ** math.ceil(math.log2(np.clip(turns, _FEWEST_PANELS, _MOST_TRACED_PANELS)))
+    return 2 ** math.ceil(math.log2(np.clip(turns, FEWEST_PANELS, _MOST_TRACED_PANELS)))

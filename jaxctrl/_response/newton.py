@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.tracing import batch_max, select
 from jaxctrl._response import radau
@@ -123,5 +123,5 @@ def _coupled_solver(J: Inexact[Array, "s N N"], h: Float[Array, ""]) -> Callable
     """Solve with the matrix whose block (i, j) is δ_ij I - h a_ij J_j."""
     s, N, _ = J.shape
     blocks = h * radau.tableau(J.dtype).a[:, None, :, None] * J.swapaxes(0, 1)[None]
-    factors = lu_factor(jnp.eye(s * N, dtype=J.dtype) - blocks.reshape(s * N, s * N))
-    return lambda right: lu_solve(factors, right.mT.reshape(s * N, -1)).reshape(s, N, -1).mT
+    solve = factorisations.solver(jnp.eye(s * N, dtype=J.dtype) - blocks.reshape(s * N, s * N))
+    return lambda right: solve(right.mT.reshape(s * N, -1)).reshape(s, N, -1).mT

@@ -15,12 +15,14 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.polynomial import chebyshev, legendre, polynomial
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import is_double, real_dtype
 
 # Each gains about half the digits. The third also carries second derivatives.
@@ -77,7 +79,7 @@ def resolvents(
     """Invert I - hμ_k A. This only preconditions, so it needs no derivative."""
     A, B, h = lax.stop_gradient((A, B, h))
     shifts = tableau(A.dtype).eigenvalues[:, None, None]
-    inverses = jnp.linalg.inv(jnp.eye(len(A), dtype=A.dtype) - shifts * (h * A))
+    inverses = jax.vmap(factorisations.inverse)(jnp.eye(len(A), dtype=A.dtype) - shifts * (h * A))
     gain = h * abs(inverses[0])
     return Resolvents(h, inverses, gain @ abs(A), gain @ abs(B))
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import Numbers, cast, is_traced, real_dtype
 from jaxctrl._linalg.tracing import compiled, repeat
 from jaxctrl._response import varying
@@ -85,7 +86,7 @@ def _transition(system: TimeInvariantSystem, elapsed: Float[Array, "*times"]) ->
     A, steps = system.first_order().A, lax.stop_gradient(abs(elapsed))
     identity = jnp.eye(len(A), dtype=A.dtype)
     reversed_ = (elapsed < 0) & ~is_singular(lax.stop_gradient(A))
-    A = jnp.where(reversed_, jnp.linalg.inv(jnp.where(reversed_, A, identity)), A)
+    A = jnp.where(reversed_, factorisations.inverse(jnp.where(reversed_, A, identity)), A)
     valid = is_valid_horizon(system, steps) & jnp.isfinite(steps) & ((elapsed > 0) | reversed_)
     count, _, doubles = binary_levels(jnp.where(valid, steps, 1))
 

@@ -6,20 +6,28 @@ columns of V span the linear part's least-energy inputs. A fixed point is the c 
 nonlinear system lands.
 """
 
+import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.norms import adjoint, norm
 from jaxctrl._linalg.tracing import select
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid, Panels
+from jaxctrl._response.linearisation import force_jacobians, linearise
 from jaxctrl._steering.least_norm import Goal
 from jaxctrl._steering.nodal import Whitening
 from jaxctrl._systems.base import System
 from jaxctrl._systems.states import Task
+
+_MOST_DENSE_PANELS, _LARGEST_DENSE = 4, 144
 
 
 class Iterate(NamedTuple):
@@ -99,6 +107,18 @@ class Equations(eqx.Module):
         c = coordinates(self.whitening, self.reach.inputs, self.V, gap)
         return self._moved(self.panels.positions(self.system._size), self.V @ c, c, F)
 
+    def iteration(self) -> Callable[[Float[Array, "P q n"]], Float[Array, "P q n"]]:
+        """The positions of `steer_against`, as one matrix where that is the quicker form."""
+        shape = *self.grid.times.shape, self.system._size
+        if shape[0] > _MOST_DENSE_PANELS or math.prod(shape) > _LARGEST_DENSE:
+            return lambda F: self.steer_against(F).X
+        x0, x1 = jnp.zeros_like(self.goal.x0), jnp.zeros_like(self.goal.x1)
+        at_rest = dataclasses.replace(self, goal=self.goal._replace(x0=x0, x1=x1))
+        pushes = jnp.eye(math.prod(shape), dtype=x0.dtype).reshape(-1, *shape)
+        kernel = jax.vmap(lambda F: at_rest.steer_against(F).X.ravel())(pushes)
+        unforced = self.steer_against(jnp.zeros_like(pushes[0])).X
+        return lambda F: unforced + (F.ravel() @ kernel).reshape(shape)
+
     def drift(self) -> Iterate:
         """The linear part's motion with no input and no force."""
         v, c = (jnp.zeros(length, self.V.dtype) for length in self.V.shape)
@@ -117,9 +137,9 @@ class Equations(eqx.Module):
         F, push = (
             collocation.forces(system, grid, X) for X in (at.X, select(direct, origin.X, at.X))
         )
-        D = collocation.force_jacobians(system, grid, at.X)
+        D = force_jacobians(system, grid, at.X)
         panels = self.panels.positions(system._size)
-        panels = collocation.linearise(panels, at.X, size * F - rest * push, size * D)
+        panels = linearise(panels, at.X, size * F - rest * push, size * D)
         reach, one = Reach.of(panels, grid, self.goal.C, system._inputs), jnp.ones_like(F[:, 0, :1])
         gap = reach.gap(self.goal, at.v, one) - rest * self.reach.gap(self.goal, origin.v, None)
 
@@ -141,4 +161,4 @@ def coordinates(
 ) -> Inexact[Array, " k"]:
     """The c with G·basis·c = gap, in the directions that rounding leaves visible."""
     Z, visible = whitening
-    return jnp.linalg.inv(Z @ G @ basis + jnp.diag(~visible)) @ (Z @ gap)
+    return factorisations.inverse(Z @ G @ basis + jnp.diag(~visible)) @ (Z @ gap)

@@ -1,6 +1,7 @@
 """Steering of time-varying and semilinear systems: search on a mesh, check, and differentiate."""
 
-from typing import Any
+import dataclasses
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +11,6 @@ from jaxtyping import Array, Bool, Float
 from jaxctrl._linalg.arrays import epsilon, is_traced
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
 from jaxctrl._linalg.tracing import (
-    after,
     batch_max,
     compiled,
     select,
@@ -20,7 +20,7 @@ from jaxctrl._linalg.tracing import (
 )
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid
-from jaxctrl._response.meshes import on_a_mesh
+from jaxctrl._response.meshes import FEWEST_PANELS, on_a_mesh
 from jaxctrl._steering import nodal
 from jaxctrl._steering.fixed_point import Equations, Iterate
 from jaxctrl._steering.nodal import NodalPath, Whitening
@@ -33,6 +33,12 @@ from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl._systems.times import read_horizon
 
 _Data = tuple[System, Task, Float[Array, ""]]
+_Solved = tuple[Plan, Search, Whitening]
+
+# How many panels become one in a first attempt, and the most entries of a target that it can meet.
+_COARSER, _MOST_COARSE_TARGETS = 4, 12
+# Roughness overstates the error by about this much where a motion is as smooth as that.
+_COARSE_EXCESS = 100
 
 
 def meshed_plan(
@@ -43,16 +49,51 @@ def meshed_plan(
     # This also unwraps the numbers under a plain `grad`, so that the mesh can adapt there too.
     known, tol = lax.stop_gradient(((system, task, T), tol))
 
-    def solve(edges: Array) -> tuple[tuple[Plan, Search, Whitening], Array]:
-        equations, search = _begin(known, edges, tol)
-        if not system._is_linear and (is_traced(search) or not search.converged):
-            search = _go_on(equations, search, tol)
-        plan, excess = _conclude(known, edges, tol, equations, search)
-        return (plan, search, equations.whitening), excess
-
     traced = is_traced((known, tol, jnp.zeros(())))
+
+    def solve(edges: Array) -> tuple[_Solved, Array]:
+        is_slow = traced and resolution is None and len(edges) - 1 == FEWEST_PANELS
+        if is_slow and not system._is_linear and task.target.size <= _MOST_COARSE_TARGETS:
+            return _solve_coarse_first(known, edges, tol)
+        return _solve(known, edges, tol)
+
     plan, search, whitening = on_a_mesh(solve, system, given_T, resolution, traced=traced)
     return _with_derivatives(plan, search, whitening, (system, task, T))
+
+
+def _solve(data: _Data, edges: Array, tol: Array) -> tuple[_Solved, Float[Array, " P"]]:
+    equations, search = _begin(data, edges, tol)
+    if not equations.system._is_linear and (is_traced(search) or not search.converged):
+        search = _go_on(equations, search, tol)
+    plan, excess = _conclude(data, edges, tol, equations, search)
+    return (plan, search, equations.whitening), excess
+
+
+@compiled()
+def _solve_coarse_first(data: _Data, edges: Array, tol: Array) -> tuple[_Solved, Array]:
+    """`_solve`, unless the paper's iteration on a coarser mesh does for the whole batch.
+
+    A trace fixes the shape of the result, but not how it is found.
+    """
+    system, _, T = data
+    equations, search = _begin(data, edges[::_COARSER], tol)
+    plan, excess = _conclude(data, edges[::_COARSER], tol, equations, search)
+    grid, coarse = Grid.of(edges, T), cast(NodalPath, plan._path)
+
+    # A pulse in f could lie between the coarse nodes, so its integral is taken on both meshes.
+    X = collocation.on_parts(collocation.rule(T.dtype).nodes, search.found.X, _COARSER)
+    F, rough_F = collocation.forces(system, grid, X), equations.forces(search.found.X)
+    unseen = jnp.tensordot(grid.weights, F) - jnp.tensordot(equations.grid.weights, rough_F)
+    allowed = nodal.roughness_limits(T.dtype)[0] * jnp.tensordot(grid.weights, abs(F)).max()
+    enough = plan.ok & (excess.max() <= _COARSE_EXCESS) & (abs(unseen).max() <= allowed)
+
+    def spread() -> tuple[_Solved, Array]:
+        path = coarse.subdivided(edges)
+        found = Iterate(X, (grid.roots()[0] * path.inputs).ravel(), search.found.c)
+        solved = dataclasses.replace(plan, _path=path), search._replace(found=found)
+        return (*solved, equations.whitening), jnp.repeat(excess, _COARSER)
+
+    return lax.cond(batch_max(~enough), lambda: _solve(data, edges, tol), spread)
 
 
 @compiled()
@@ -79,7 +120,7 @@ def _conclude(
     eps, (energy, U, states) = epsilon(T.dtype), _motion(equations, found)
     path = NodalPath(*data, edges, U, states)
 
-    fine = Grid.of(collocation.halve(edges), after(T, search.iterations))
+    fine = Grid.of(collocation.halve(edges), T)
     final = nodal.replay(system, fine, goal.x0, *map(collocation.on_halves, (U, found.X)))
     strengths = norm(reach.inputs, axis=1)
     rounding = eps / 2 * (norm(strengths) * norm(found.v) + norm(abs(reach.free) @ abs(goal.x0)))
@@ -109,14 +150,11 @@ def _conclude(
     excess = jnp.where(jnp.diff(edges) > longest, jnp.inf, jnp.nan_to_num(roughness) / aim)
     excess = jnp.where(broken | (~search.converged & (jnp.diff(edges) < 1 / 256)), 0, excess)
 
-    sigma = jnp.linalg.svdvals(
-        jnp.linalg.qr(jnp.nan_to_num(adjoint(after(reach.inputs, miss))), mode="r")
-    )
     plan = Plan(
         energy=jnp.where(status == Status.OK, energy, jnp.inf),
         miss=jnp.where(broken | jnp.isnan(miss), jnp.inf, miss),
         tol=tol,
-        condition=jnp.where(sigma[-1] > 0, (sigma[0] / sigma[-1]) ** 2, jnp.inf),
+        condition=nodal.condition_of(reach.inputs),
         iterations=search.iterations,
         status=status,
         step_sizes=search.step_sizes,

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import epsilon, is_double
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
 from jaxctrl._linalg.tracing import batch_max
@@ -34,12 +35,22 @@ class NodalPath(Path):
 
     def state(self, t: Float[Array, ""]) -> Inexact[Array, " N"]:
         index, place = collocation.locate(self.edges, t / self.T)
-        points = np.insert(collocation.rule(t.dtype).nodes, 0, 0)
-        return collocation.interpolate(points, self.states[index], place)
+        return collocation.interpolate(_state_points(t.dtype), self.states[index], place)
 
     def input_energy(self) -> Float[Array, " m"]:
         root, _ = Grid.of(self.edges, self.T).roots()
         return squared_norm((root * self.inputs).reshape(-1, self.inputs.shape[-1]), axis=0)
+
+    def subdivided(self, edges: Float[Array, " kP+1"]) -> "NodalPath":
+        """The same motion, on a mesh that splits every panel into as many equal parts."""
+        parts, dtype = (len(edges) - 1) // len(self.inputs), edges.dtype
+        inputs = collocation.on_parts(collocation.rule(dtype).nodes, self.inputs, parts)
+        states = collocation.on_parts(_state_points(dtype), self.states, parts)
+        return NodalPath(self.system, self.task, self.T, edges, inputs, states)
+
+
+def _state_points(dtype: np.dtype) -> Float[np.ndarray, " q+1"]:
+    return np.insert(collocation.rule(dtype).nodes, 0, 0)
 
 
 def node_states(
@@ -65,12 +76,19 @@ class Whitening(NamedTuple):
         # Even rows ignore the units of the states. The floor keeps rounding from posing as a row.
         size = norm(G, axis=1)
         weights = jnp.where(size > 0, 1 / jnp.maximum(size, eps**0.2 * size.max()), 0)
-        R = jnp.linalg.qr(adjoint(weights[:, None] * G), mode="r")
-        U, sigma, _ = jnp.linalg.svd(adjoint(R), full_matrices=False)
+        R = factorisations.triangle(adjoint(weights[:, None] * G))
+        U, sigma, _ = factorisations.svd(adjoint(R))
         visible = sigma > eps ** (3 / 4) * sigma[0]
         return Whitening(
             jnp.where(visible, 1 / sigma, 0)[:, None] * adjoint(U) * weights[None], visible
         )
+
+
+def condition_of(G: Inexact[Array, "p unknowns"]) -> Float[Array, ""]:
+    """The condition number of the Gramian GG*."""
+    sigma = factorisations.singular_values(factorisations.triangle(jnp.nan_to_num(adjoint(G))))
+    full_rank = len(sigma) == len(G) and sigma[-1] > 0
+    return jnp.where(full_rank, (sigma[0] / sigma[-1]) ** 2, jnp.inf)
 
 
 def replay(

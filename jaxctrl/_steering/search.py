@@ -7,7 +7,8 @@
    nor by a linear part that is not controllable.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,23 +60,24 @@ def iterate(equations: Equations, tol: Float[Array, ""]) -> Search:
     none = jnp.zeros(0, tol.dtype)
     if equations.system._is_linear:
         return Search(equations.steer_against(None), ~no, no, no, zero, none, none, zero)
-    eps, V = epsilon(tol.dtype), equations.V
+    eps, image = epsilon(tol.dtype), equations.iteration()
 
-    def advance(state: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
-        search, before, active = state
-        new = equations.steer_against(equations.forces(search.found.X))
-        step, relative = _distance(search.found, new)
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        search, X, F, before, active = state
+        F = jnp.where(active, equations.forces(X), F)
+        step, relative = _distance(X, new := image(F))
         slow = ~(step < 0.7 * before)
         settled = (relative <= eps ** (3 / 4)) | (slow & (relative <= eps ** (1 / 2)))
-        after = search.record(step)._replace(found=new, converged=settled)
+        after = search.record(step)._replace(converged=settled)
         hopeless = (slow & (search.iterations > 2)) | (after.iterations >= _MOST_ITERATIONS)
-        return select(active, after, search), step, active & ~settled & ~hopeless
+        return select(active, after, search), new, F, step, active & ~settled & ~hopeless
 
     X = jnp.broadcast_to(equations.goal.x0[:n], (*equations.grid.times.shape, n))
-    still = Iterate(X, jnp.zeros(len(V), V.dtype), jnp.zeros(V.shape[1], V.dtype))
-    search = Search(still, no, no, no, zero, jnp.full(_KEPT_STEPS, jnp.nan, tol.dtype), none, zero)
-    first = search, jnp.full_like(tol, jnp.inf), ~no
-    search = lax.while_loop(lambda state: batch_max(state[2]), advance, first)[0]
+    steps = jnp.full(_KEPT_STEPS, jnp.nan, tol.dtype)
+    search = Search(Iterate(none, none, none), no, no, no, zero, steps, none, zero)
+    first = search, X, jnp.zeros_like(X), jnp.full_like(tol, jnp.inf), ~no
+    search, _, F, *_ = lax.while_loop(lambda state: batch_max(state[-1]), advance, first)
+    search = search._replace(found=equations.steer_against(F))
     # A linear part that cannot reach the target may still get there with the force's help.
     lands = _residual(equations, search.found, equations.forces(search.found.X)) <= tol
     return search._replace(
@@ -112,7 +114,7 @@ def continue_by_newton(equations: Equations, search: Search, tol: Float[Array, "
     def advance(state: _Continuation) -> _Continuation:
         aim = jnp.minimum(state.progress + state.stride, 1)
         new, gain = equations.newton(state.trial, Homotopy(state.search.direct, drift), aim)
-        step, relative = _distance(state.trial, new, extent)
+        step, relative = _distance(state.trial.X, new.X, extent)
         undefined = ~jnp.isfinite(
             collocation.forces(equations.system, equations.grid, state.trial.X)
         ).all()
@@ -173,14 +175,23 @@ def retrace(equations: Equations, search: Search) -> Iterate:
     return repeat(step, start, route, length, differentiable=True)[0]
 
 
-def _distance(old: Iterate, new: Iterate, extent: Array | float = 0) -> tuple[Array, Array]:
+def _distance(old: Array, new: Array, extent: Array | float = 0) -> tuple[Array, Array]:
     """The largest move of the position, and that over the largest position or `extent`."""
-    step = _largest(new.X - old.X)
-    return step, jnp.where(step == 0, 0, step / jnp.maximum(_largest(new.X), extent))
+    step = _largest(new - old)
+    return step, jnp.where(step == 0, 0, step / jnp.maximum(_largest(new), extent))
 
 
 def _largest(X: Float[Array, "P q n"]) -> Float[Array, ""]:
-    return jnp.sqrt((X * X).sum(axis=-1).max())
+    """The largest length of a position."""
+    if X.shape[-1] > 8:
+        return jnp.sqrt((X * X).sum(axis=-1).max())
+    # On a CPU this is four times quicker than a sum over a short axis and a plain maximum.
+    squares = functools.reduce(jnp.add, jnp.unstack(X * X, axis=-1))
+    return jnp.sqrt(lax.reduce(squares, np.zeros((), X.dtype), _larger, (0, 1)))
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return jnp.where((a > b) | jnp.isnan(a), a, b)
 
 
 def _residual(equations: Equations, found: Iterate, F: Array | None) -> Float[Array, ""]:

@@ -153,6 +153,27 @@ def test_gradients_in_a_batch_whose_members_converge_each_in_its_own_way_or_fail
             assert relative_error(row, expected) < 1e-6
 
 
+def test_a_traced_batch_takes_a_coarse_mesh_only_if_that_sees_the_whole_force():
+    def force(t, x, height, xp=jnp):
+        # The pulse lies between the nodes of two panels and of four.
+        return -0.01 * xp.sin(x) + height * xp.exp(-(((t - 0.3815) / 0.002) ** 2))
+
+    spring = jc.SecondOrderSystem(1, 1)
+
+    def plan(height, target):
+        system = jc.SemilinearSystem(spring, lambda t, x: force(t, x, height))
+        return jc.steer(system, 0, [target, 0], 1, throw=False)
+
+    plans = jax.jit(jax.vmap(plan))
+    smooth = plans(np.zeros(2), np.array([1.0, 2.0]))
+    second = jax.tree.map(lambda leaf: leaf[1], smooth)
+    assert scipy_miss(second, lambda t, z, u: [z[1], u[0] - z[0] + force(t, z[0], 0, np)]) < 1e-9
+    assert relative_error(second.x([0, 1]), np.array([[0], [2]])) < 1e-12
+    pulsed = plans(np.array([100.0, 0.0]), np.array([1.0, 2.0]))
+    np.testing.assert_array_equal(pulsed.status, [jc.Status.UNRESOLVED, jc.Status.OK])
+    assert relative_error(pulsed.u([0.3, 0.9])[1], smooth.u([0.3, 0.9])[1]) < 1e-9
+
+
 def varying(a=0.0, b=0.0, switch=0.0, at=1.234):
     def A(t, xp=jnp):
         return xp.array([[0, 1], [-a - b * xp.cos(2 * t) - switch * (t > at), 0]])

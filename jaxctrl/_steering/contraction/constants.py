@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._linalg.norms import norm
 from jaxctrl._linalg.tracing import compiled, with_derivatives_of
@@ -88,7 +89,7 @@ def _norms(system: System, kernel: Kernel, t: Float[Array, " 4"]) -> Float[Array
     inverse_mass = leading_inverse(linear)
 
     def input_matrix(t: Array) -> Array:
-        return jnp.linalg.solve(
+        return factorisations.solve(
             inverse_mass, linear._coefficients(kernel.T * t)[1][-linear._size :]
         )
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._response import collocation
 
@@ -79,7 +80,7 @@ class VaryingResponse(NamedTuple):
         edges: Float[Array, " P+1"], steps: Float[Array, "P q n n"]
     ) -> tuple["VaryingResponse", Float[Array, " P"]]:
         """The response and its roughness, from each panel's transition matrices to its nodes."""
-        inverses = jnp.linalg.inv(steps)
+        inverses = jax.vmap(jax.vmap(factorisations.inverse))(steps)
         both = jnp.concatenate([steps, inverses], axis=3).reshape(*steps.shape[:2], -1)
         errors = collocation.tails(both).max(axis=1) / abs(both).max(axis=(1, 2))
         return VaryingResponse(edges, steps, inverses), errors

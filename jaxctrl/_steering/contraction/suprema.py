@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.norms import norm
 
 _HALVINGS = 18
@@ -23,7 +24,8 @@ PARABOLA_ERROR = 2e-4
 def spectral_norms(matrices: Float[Array, "... m n"]) -> Float[Array, "..."]:
     if 1 in matrices.shape[-2:]:
         return norm(matrices.reshape(*matrices.shape[:-2], -1), axis=-1)
-    return jnp.linalg.svd(matrices, compute_uv=False)[..., 0]
+    stack = matrices.reshape(-1, *matrices.shape[-2:])
+    return jax.vmap(factorisations.singular_values)(stack)[:, 0].reshape(matrices.shape[:-2])
 
 
 def upper_integral(points: Float[Array, " 2K+1"], values: Float[Array, "2K+1 m n"]) -> Array:

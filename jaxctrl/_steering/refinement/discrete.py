@@ -10,10 +10,10 @@ from jaxctrl._linalg.norms import norm, squared_norm
 from jaxctrl._linalg.tracing import compiled, select, with_derivatives_of
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Panels
-from jaxctrl._steering.nodal import Whitening
+from jaxctrl._steering.nodal import Whitening, condition_of
 from jaxctrl._steering.plan import Path, Plan
 from jaxctrl._steering.refinement.bounds import Bounds, clip
-from jaxctrl._steering.refinement.model import Problem, condition_of, scale_of
+from jaxctrl._steering.refinement.model import Problem, scale_of
 from jaxctrl._steering.refinement.projection import Plane, project, solve_face
 from jaxctrl._steering.status import Status, first_failure
 

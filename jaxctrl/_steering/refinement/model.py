@@ -12,6 +12,7 @@ from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import norm
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid, Panels
+from jaxctrl._response.linearisation import force_jacobians, linearise
 from jaxctrl._steering.nodal import Whitening, node_states
 from jaxctrl._steering.refinement.bounds import Bounds
 from jaxctrl._steering.refinement.projection import Plane
@@ -32,13 +33,6 @@ def scale_of(task: Task) -> Float[Array, ""]:
     """What a miss is measured against."""
     scale = jnp.maximum(norm(task.start), norm(task.target))
     return jnp.where(scale > 0, scale, 1)
-
-
-def condition_of(G: Float[Array, "p unknowns"]) -> Float[Array, ""]:
-    """The condition number of the Gramian GGᵀ."""
-    sigma = jnp.linalg.svdvals(jnp.linalg.qr(jnp.nan_to_num(G.T), mode="r"))
-    full_rank = len(sigma) == len(G) and sigma[-1] > 0
-    return jnp.where(full_rank, (sigma[0] / sigma[-1]) ** 2, jnp.inf)
 
 
 class Linearisation(NamedTuple):
@@ -76,7 +70,13 @@ class Model(NamedTuple):
     def box(self, bounds: Bounds | None) -> Bounds | None:
         return None if bounds is None else Bounds(*(self.whiten(b[None, None]) for b in bounds))
 
-    def linearise(self, X: Float[Array, "P q n"], v: Float[Array, " unknowns"]) -> Linearisation:
+    def linearise(
+        self,
+        X: Float[Array, "P q n"],
+        v: Float[Array, " unknowns"],
+        *,
+        differentiable: bool = False,
+    ) -> Linearisation:
         """About the positions X. The input v only sets the size of the rounding."""
         system, task, _, _ = self.problem
         panels, x0, x1 = (
@@ -86,8 +86,8 @@ class Model(NamedTuple):
         )
         if not system._is_linear:
             F = collocation.forces(system, self.grid, X)
-            D = collocation.force_jacobians(system, self.grid, X)
-            panels = collocation.linearise(panels, X, F, D)
+            D = force_jacobians(system, self.grid, X)
+            panels = linearise(panels, X, F, D, differentiable=differentiable)
         cuts = [len(x0), len(x0) + len(v) // len(X)]
         free, driven, forced = jnp.split(
             collocation.sensitivities(panels, task.selector()), cuts, 2

@@ -153,7 +153,7 @@ def _step(model: Model, minimum: Minimum, X: Float[Array, "P q n"]) -> tuple[Arr
     clipped = clip(minimum.inputs, model.problem.bounds)
     free = clipped == minimum.inputs
     pinned = model.whiten(jnp.where(free, 0, clipped))
-    linear = model.linearise(X, pinned)
+    linear = model.linearise(X, pinned, differentiable=True)
     w = solve_face(linear.plane, linear.visible, free.ravel(), pinned)
     v = jnp.where(free.ravel(), w, pinned)
     return v @ v, model.inputs(w), model.inputs(v), model.positions(linear, v)

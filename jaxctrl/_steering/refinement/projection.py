@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.tracing import batch_max, select
 from jaxctrl._steering.refinement.bounds import Bounds, clip
@@ -46,7 +47,7 @@ def project(
         error = jnp.linalg.norm(residual) / size
         # Too few unknowns may be free to span the equations. The damping fades with the error.
         damping = (error / 1024 + 16 * eps) * jnp.eye(len(d), dtype=y.dtype)
-        change = jnp.linalg.solve(jnp.where(v == w, Q, 0) @ Q.T + damping, residual)
+        change = factorisations.solve(jnp.where(v == w, Q, 0) @ Q.T + damping, residual)
         direction = change @ Q
 
         def moved(w: Array) -> Array:
@@ -80,7 +81,7 @@ def solve_face(
     """
     Q, d = plane
     gramian = jnp.where(free[None], Q, 0) @ Q.T + jnp.diag(~visible).astype(Q.dtype)
-    return jnp.linalg.solve(gramian, d - Q @ pinned) @ Q
+    return factorisations.solve(gramian, d - Q @ pinned) @ Q
 
 
 def _root(points: Float[np.ndarray, " k"], values: Float[Array, " k"]) -> Float[Array, ""]:

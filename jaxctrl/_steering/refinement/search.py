@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import norm, squared_norm
-from jaxctrl._linalg.tracing import after, batch_max, compiled, select
+from jaxctrl._linalg.tracing import batch_max, compiled, select
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid
 from jaxctrl._steering import nodal
@@ -19,7 +19,7 @@ from jaxctrl._steering.plan import Path, Plan
 from jaxctrl._steering.refinement.bounds import clip
 from jaxctrl._steering.refinement.descent import Finding, Point, descend
 from jaxctrl._steering.refinement.kinks import find_kinks, sample
-from jaxctrl._steering.refinement.model import Model, Problem, condition_of, scale_of
+from jaxctrl._steering.refinement.model import Model, Problem, scale_of
 from jaxctrl._steering.refinement.path import Minimum, RefinedPath
 from jaxctrl._steering.status import Status, first_failure
 
@@ -42,7 +42,14 @@ class _Round(NamedTuple):
 def sample_start(path: Path, mesh: Float[Array, " P+1"]) -> tuple[Array, Array]:
     """The inputs and the states of any motion at the nodes of a mesh."""
     times = jnp.minimum(Grid.of(mesh, path.T).times, path.T)
-    return jax.vmap(jax.vmap(lambda t: (path.input(t), path.state(t))))(times)
+
+    def sampled() -> tuple[Array, Array]:
+        return jax.vmap(jax.vmap(lambda t: (path.input(t), path.state(t))))(times)
+
+    if isinstance(path, NodalPath) and path.edges.shape == mesh.shape:
+        moved = batch_max((path.edges != mesh).any())
+        return lax.cond(moved, sampled, lambda: (path.inputs, path.states[:, 1:]))
+    return sampled()
 
 
 @compiled("optimizer", "report")
@@ -111,8 +118,7 @@ def _judge(
     (system, task, T, bounds), (edges, W, states, found, *_) = problem, last
     scale = scale_of(task)
     rounding = found.rounding / scale
-    condition = condition_of(found.G)
-    miss = _distance(problem._replace(T=after(T, condition)), last) / scale + rounding
+    miss = _distance(problem, last) / scale + rounding
     residual = norm(task.selector() @ states[-1, -1] - task.target.ravel()) / scale
     misses = ~(miss <= tol)
 
@@ -154,7 +160,7 @@ def _judge(
         energy=jnp.where(ok, energy, jnp.inf),
         miss=jnp.where(jnp.isnan(miss) | (status == Status.INVALID_INPUT), jnp.inf, miss),
         tol=tol,
-        condition=condition,
+        condition=nodal.condition_of(found.G),
         iterations=last.steps,
         status=status,
         step_sizes=jnp.zeros(0, T.dtype),
