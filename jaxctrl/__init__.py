@@ -1,8 +1,17 @@
 """Least-energy steering of dynamical systems in JAX."""
 
-from jaxctrl import examples
+from jaxctrl import classical, examples, networks
+from jaxctrl._analysis.canonical import CanonicalForm, canonical_form
+from jaxctrl._analysis.feedback import feedback
+from jaxctrl._analysis.kalman import controllability_matrix
+from jaxctrl._analysis.margin import controllability_margin
+from jaxctrl._analysis.plucker import plucker_matrix
+from jaxctrl._analysis.report import Controllability
+from jaxctrl._analysis.verbs import controllability, observability
+from jaxctrl._files.matrices import load_matrix
 from jaxctrl._files.models import load_system
 from jaxctrl._files.plans import save_plan
+from jaxctrl._linalg.compounds import compound_matrix
 from jaxctrl._linalg.exponential import expm
 from jaxctrl._linalg.trigonometric import cosm, sinm, wave_kernels
 from jaxctrl._plots.motions import plot
@@ -13,10 +22,12 @@ from jaxctrl._steering.contraction.certificate import Contraction, contraction
 from jaxctrl._steering.contraction.jacobian import ContractionJacobian, contraction_jacobian
 from jaxctrl._steering.contraction.lipschitz import estimate_lipschitz
 from jaxctrl._steering.plan import Plan
+from jaxctrl._steering.quadratic.cost import QuadraticCost
 from jaxctrl._steering.refinement.verb import refine
 from jaxctrl._steering.status import Status, SteeringError
 from jaxctrl._steering.verbs import minimum_energy, steer
 from jaxctrl._steering.verification import Verification, verify
+from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.higher_order import HigherOrderSystem
 from jaxctrl._systems.linear import LinearSystem
@@ -25,11 +36,15 @@ from jaxctrl._systems.semilinear import SemilinearSystem
 from jaxctrl._systems.time_varying import TimeVaryingSystem
 
 __all__ = [
+    "BilinearSystem",
+    "CanonicalForm",
     "Contraction",
     "ContractionJacobian",
+    "Controllability",
     "HigherOrderSystem",
     "LinearSystem",
     "Plan",
+    "QuadraticCost",
     "SecondOrderSystem",
     "SemilinearSystem",
     "Status",
@@ -38,17 +53,28 @@ __all__ = [
     "Trajectory",
     "Verification",
     "as_system",
+    "canonical_form",
+    "classical",
+    "compound_matrix",
     "contraction",
     "contraction_jacobian",
+    "controllability",
+    "controllability_margin",
+    "controllability_matrix",
     "cosm",
     "estimate_lipschitz",
     "examples",
     "expm",
+    "feedback",
     "gramian",
     "gramian_factor",
+    "load_matrix",
     "load_system",
     "minimum_energy",
+    "networks",
+    "observability",
     "plot",
+    "plucker_matrix",
     "refine",
     "save_plan",
     "simulate",

@@ -11,12 +11,12 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxctrl._cli import demo, steer
+from jaxctrl._cli import check, demo, energies, steer
 from jaxctrl._cli.results import print_json
 from jaxctrl._files.plans import summary
 from jaxctrl._steering.status import SteeringError
 
-_COMMANDS = (demo, steer)
+_COMMANDS = (demo, check, steer, energies)
 _DONE, _FAILED, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
 
 
