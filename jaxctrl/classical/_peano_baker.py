@@ -19,8 +19,9 @@ from jaxctrl._systems.times import read_times
 from jaxctrl.classical._dynamics import is_system
 
 _NODES = 16
+_FIRST_PANELS = 64
 # A mesh is padded with empty panels to one of these sizes, so that few shapes are compiled.
-_PANELS = (64, 512, 4096)
+_PANELS = (128, 1024, 4096)
 _MOST_ROUNDS = 60
 
 
@@ -78,7 +79,7 @@ def peano_baker(system: Any, t: Any, t0: Any = 0, *, terms: int) -> Inexact[Arra
 @compiled("terms")
 def _on_equal_panels(system: System, start: Array, ends: Array, terms: int) -> Array:
     def one(end: Array) -> Array:
-        edges = jnp.linspace(start, end, _PANELS[0] + 1)
+        edges = jnp.linspace(start, end, _FIRST_PANELS + 1)
         total, unresolved, cancelled = _series(system, edges, terms)
         return total * jnp.where(unresolved.any() | cancelled, jnp.nan, 1)
 
@@ -86,7 +87,7 @@ def _on_equal_panels(system: System, start: Array, ends: Array, terms: int) -> A
 
 
 def _adapted(system: System, start: np.ndarray, end: np.ndarray, terms: int) -> np.ndarray:
-    edges = np.linspace(start, end, _PANELS[0] + 1, dtype=start.dtype)
+    edges = np.linspace(start, end, _FIRST_PANELS + 1, dtype=start.dtype)
     for _ in range(_MOST_ROUNDS):
         room = [panels + 1 - len(edges) for panels in _PANELS if panels + 1 >= len(edges)]
         if not room:

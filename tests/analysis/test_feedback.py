@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import scipy.sparse
+from numpy.polynomial.polynomial import polyval
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxctrl as jc
@@ -40,12 +41,12 @@ def test_each_gain_adds_to_its_own_coefficient(gains):
 def test_the_plucker_matrix_gives_the_closed_loop_and_keeps_its_rank(inputs, rank):
     system = jc.HigherOrderSystem([K, D, np.eye(2)], inputs)
     loop = jc.feedback(system, [F0, F1])
-    # Equation 11 of the paper.
-    compound = np.asarray(jc.compound_matrix(np.vstack([np.eye(2), F1, F0]), 2))
-    determinant = np.asarray(jc.plucker_matrix(system)) @ compound[:, 0]
-    assert_allclose(
-        determinant[::-1], np.poly(np.asarray(loop.first_order().A)), rtol=0, atol=1e-12
-    )
+    # Equation 11 of the paper, with the minors of [I; F1; F0].
+    (a, b), (c, d) = F1[0], F0[0]
+    determinant = np.asarray(jc.plucker_matrix(system)) @ [1, b, d, -a, -c, a * d - b * c]
+    for z in range(5):
+        (p, q), (r, s) = polyval(z, np.array(loop.coefficients))
+        assert polyval(z, determinant) == p * s - q * r
     assert plucker_rank(loop) == (rank, 5)
 
 

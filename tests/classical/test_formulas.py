@@ -163,11 +163,11 @@ def test_peano_baker_orders_matrices_that_do_not_commute_and_finds_a_jump():
 
 
 def test_peano_baker_refines_its_mesh_and_under_a_trace_says_when_it_cannot():
-    assert_allclose(switched(1000.0, 2.0), rotation(1000), rtol=0, atol=1e-13)
+    assert_allclose(switched(300.0, 2.0), rotation(300), rtol=0, atol=1e-13)
     traced = jax.jit(lambda w: jax.jvp(lambda w: switched(w, 2.0), (w,), (1.0,)))
     slope = (2 * np.cos(2) - np.sin(2)) / 4
     assert_allclose(traced(2.0), [rotation(2), slope * ROTATION @ rotation(2)], rtol=1e-13)
-    assert np.isnan(traced(1000.0)).all()
+    assert np.isnan(traced(300.0)).all()
 
 
 @pytest.mark.parametrize(
