@@ -8,18 +8,25 @@ from typing import Any
 
 import numpy as np
 
+from jaxctrl._files.energy_tables import table_writer
 from jaxctrl._files.plans import PLAN_ENDINGS, plan_writer
 from jaxctrl._files.samples import sample, sample_at
 from jaxctrl._files.writing import Writer, check_destination, write_files
+from jaxctrl._plots.heat_maps import draw_heat_map
 from jaxctrl._plots.motions import draw
 from jaxctrl._steering.plan import Plan
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg")
 
 
-def check_results(out: Path | None, plot: Path | None, sources: Sequence[Path] = ()) -> None:
+def check_results(
+    out: Path | None,
+    plot: Path | None,
+    sources: Sequence[Path] = (),
+    out_endings: Sequence[str] = PLAN_ENDINGS,
+) -> None:
     """Refuse files that cannot be written, or that the command reads."""
-    for path, endings in ((out, PLAN_ENDINGS), (plot, PLOT_ENDINGS)):
+    for path, endings in ((out, out_endings), (plot, PLOT_ENDINGS)):
         if path is not None:
             check_destination(path, endings)
             if path.exists() and any(map(path.samefile, sources)):
@@ -36,12 +43,27 @@ def save_results(
         from matplotlib.figure import Figure
 
         samples = sample(plan)
-        figure = draw(plan, samples, Figure)
-        writers[plot] = lambda stream: figure.savefig(stream, format=plot.suffix[1:], dpi=150)
+        writers[plot] = _picture_writer(draw(plan, samples, Figure), plot)
     if out is not None:
         samples = (samples or sample(plan)) if times is None else sample_at(plan, times)
         writers[out] = plan_writer(plan, samples, out)
     write_files(writers)
+
+
+def save_table(
+    energies: np.ndarray, labels: Sequence[str], title: str, out: Path | None, plot: Path | None
+) -> None:
+    """Write the table of energies and its heat map, both or neither."""
+    writers: dict[Path, Writer] = {}
+    if plot is not None:
+        writers[plot] = _picture_writer(draw_heat_map(energies, labels, title), plot)
+    if out is not None:
+        writers[out] = table_writer(energies, labels, out)
+    write_files(writers)
+
+
+def _picture_writer(figure: Any, path: Path) -> Writer:
+    return lambda stream: figure.savefig(stream, format=path.suffix[1:], dpi=150)
 
 
 def print_json(figures: dict[str, Any]) -> None:
