@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxctrl._files.samples import Samples, evaluate, require_single, sample
+from jaxctrl._plots.root_locus import draw_root_locus
 from jaxctrl._response.simulation import Trajectory
+from jaxctrl._steering.bilinear.result import BilinearPlan
 from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.status import Status
+from jaxctrl._systems.bilinear import BilinearSystem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +43,7 @@ def plot(result: Plan | Trajectory) -> "Figure":
     A plan that aims at outputs, or at velocities too, gets a panel for each. Complex signals have
     their real parts on the left and imaginary parts on the right. Of more than nine signals in a
     panel, the five largest are coloured and named, and the rest are grey. A semilinear plan also
-    shows the step sizes of its iteration.
+    shows the step sizes of its iteration, and a bilinear plan the root locus of its controls.
 
     Args:
         result: A plan from `steer`, failed or not, or a trajectory from `simulate`.
@@ -72,15 +75,20 @@ def draw(
     parts = {"real part": np.real, "imaginary part": np.imag} if is_complex else {"": np.real}
     steps = np.asarray(result.step_sizes) if isinstance(result, Plan) else np.zeros(0)
     has_steps = bool(np.isfinite(steps).any())
-    heights = [2.6 * len(panels)] + [2.0] * has_steps
+    choice = result._choice() if isinstance(result, BilinearPlan) else None
+    heights = [2.6 * len(panels)] + [2.0] * has_steps + [3.0] * (choice is not None)
     figure = new_figure(figsize=(4 + 4.5 * len(parts), 0.8 + sum(heights)), layout="constrained")
     areas = figure.add_gridspec(len(heights), height_ratios=heights)
     grid = areas[0].subgridspec(len(panels), len(parts)).subplots(sharex=True, squeeze=False)
     if has_steps:
         _draw_steps(figure.add_subplot(areas[1]), steps)
+    if choice is not None:
+        draw_root_locus(figure.add_subplot(areas[1]), choice)
     for column, (heading, part) in zip(grid.T, parts.items(), strict=True):
         for axes, panel in zip(column, panels, strict=True):
             _draw_panel(axes, samples.t, panel, part, discrete)
+            if isinstance(result.system, BilinearSystem):
+                _compress(axes, panel.values)
         column[0].set_title(heading, fontsize="medium")
         column[-1].set_xlabel("step" if discrete else "time")
         if discrete:
@@ -108,6 +116,17 @@ def _draw_steps(axes: "Axes", steps: np.ndarray) -> None:
     axes.locator_params(axis="x", integer=True)
     axes.set(xlabel="iteration", ylabel="step size")
     axes.grid(alpha=0.25)
+
+
+def _compress(axes: "Axes", values: np.ndarray) -> None:
+    """A logarithmic scale for both signs, if a few rows of values dwarf the rest."""
+    sizes = abs(values).max(axis=1)
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    if sizes.size and sizes.max() > 30 * (usual := np.quantile(sizes, 0.25)):
+        linear = 10 ** np.floor(np.log10(usual))
+        axes.set_yscale("symlog", linthresh=linear, linscale=np.log10(sizes.max() / linear) / 2.5)
+        axes.locator_params(axis="y", numticks=7)
+        axes.autoscale(axis="y")
 
 
 def _title(result: Plan | Trajectory) -> str:

@@ -91,16 +91,17 @@ def _sensitivities(
     """The derivative of the last state in each control, and what rounding adds to the miss.
 
     In whatever order a step sums its terms, it errs by at most (n + 2)(eps/2)(|A| + |u|)|x| in
-    each entry, and the later factors carry that to the end. Twice that, for this run and another,
-    is at most ten times what is counted here, which is the room that a plan promises.
+    each entry, and the later factors carry that to the end. This is at most ten times what is
+    counted here, which is the room that a plan promises. The run that gave `states` counts too.
     """
     n, tiny = len(shot.A), np.finfo(shot.dtype).tiny
+    unit = (epsilon(shot.dtype) + epsilon(states.dtype)) / 2
     x, remaining = states.astype(float), np.eye(n)
     jacobian, errors = np.empty((n, len(controls))), np.zeros(n)
     for k, u in reversed(list(enumerate(controls))):
         jacobian[:, k] = remaining @ (x[k] / shot.size)
         # An underflow may be flushed to zero.
-        local = epsilon(shot.dtype) * (abs(shot.A) @ abs(x[k]) + abs(u * x[k])) + tiny
+        local = unit * (abs(shot.A) @ abs(x[k]) + abs(u * x[k])) + tiny
         errors += abs(remaining) @ (local / shot.size)
         remaining = remaining @ shot.A + u * remaining
     return jacobian, max(1, (n + 2) / 10) * length(errors)

@@ -100,7 +100,7 @@ class Group(NamedTuple):
         return -np.where(rising, low, high)[::-1]
 
     def any_controls(self, level: float) -> np.ndarray:
-        """Minus the roots, real or not, as the eigenvalues of a matrix with F as its Schur form."""
+        """Minus the roots, real or not, from a matrix whose Schur complement is F(s) - κ."""
         m, scales = len(self.a), self.a ** (1 / 3)
         matrix = np.diag(np.append(np.repeat(self.eigenvalues, 2), level))
         first = 2 * np.arange(m)

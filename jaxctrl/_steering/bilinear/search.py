@@ -56,7 +56,11 @@ class _Cells(NamedTuple):
 
 
 def least_energy(
-    shot: Shot, transition: Transition, steps: int, given: np.ndarray | None = None
+    shot: Shot,
+    transition: Transition,
+    steps: int,
+    given: np.ndarray | None = None,
+    most_rounds: int = _ROUNDS,
 ) -> Found | None:
     """The cheapest controls found that land, or else the closest, or None if there are none."""
     n = len(shot.A)
@@ -79,7 +83,7 @@ def least_energy(
     random = np.random.default_rng(0)
     starts = int(np.clip(_MOST_ENTRIES // (steps * n), _FEWEST_STARTS, _STARTS))
     best, idle, rounds = np.zeros((0, steps)), 0, 0
-    while rounds < _ROUNDS and idle < _IDLE_ROUNDS:
+    while rounds < most_rounds and idle < _IDLE_ROUNDS:
         fresh = starts // 4 if len(best) else starts
         pairs = np.repeat(cells.choose(random, fresh, (steps - len(odd)) // 2), 2, axis=1)
         u = cells.draw(random, np.hstack([np.tile(odd, (fresh, 1)), pairs]))
@@ -97,11 +101,19 @@ def least_energy(
 
     trials = []
     for u in _ranked(descend(conditions, best[:_FINALISTS], _FINE_STEPS)):
-        landing = land(shot, well_ordered(transition, [np.sort(u)]))
+        landing = _closest_order(shot, transition, np.sort(u))
         trials.append(Found(landing, bool(is_stationary(conditions, u[None])[0]), rounds))
         if landing.miss <= shot.tol:
             break
     return min(trials, key=lambda found: found.landing.miss, default=None)
+
+
+def _closest_order(shot: Shot, transition: Transition, u: np.ndarray) -> Landing:
+    """Order ascending controls as one group, or dealt out into groups that each do a like share."""
+    counts = {1, -(-len(u) // (2 * len(shot.A) + 1)), -(-len(u) // 32)}
+    dealt = ([u[first::count] for first in range(count)] for count in sorted(counts))
+    landings = (land(shot, well_ordered(transition, groups)) for groups in dealt)
+    return min(landings, key=lambda landing: landing.miss)
 
 
 def _mutations(

@@ -20,6 +20,8 @@ from jaxctrl._systems.states import Task
 _MOST_GROUPS, _MOST_STEPS = 1000, 4096
 # Beyond this many states, a search takes long and has no better chance against rounding.
 _MOST_RESCUED_STATES = 24
+# A control this many times the eigenvalues, or 1, is worth a search for a cheaper plan.
+_EXTRAVAGANT = 1e7
 _OK = Refusal(Status.OK)
 
 
@@ -71,15 +73,27 @@ def _steer(shot: Shot, q: int | None, K: float | None) -> Outcome:
         outcome = Outcome(result)
     else:
         outcome = Outcome(_judge(shot, transition, result[0]), *result)
-    if outcome.verdict == _OK or not is_free or len(shot.A) > _MOST_RESCUED_STATES:
+    if not is_free or len(shot.A) > _MOST_RESCUED_STATES:
         return outcome
-    # Algorithm 1 gives every eigenvalue two roots a group, which is too rigid for a spectrum with
-    # both close and distant neighbours.
-    for steps in (len(shot.A) + 2, 2 * len(shot.A) + 3, 4 * len(shot.A) + 8):
-        found = least_energy(shot, transition, steps)
-        if found is not None and found.landing.miss <= shot.tol:
-            return Outcome(_OK, found.landing, None, found.stationary, found.rounds)
+    if outcome.verdict != _OK or outcome.landing is None:
+        return _rescue(shot, transition, np.inf) or outcome
+    if abs(outcome.landing.controls).max() > _EXTRAVAGANT * max(1, *abs(transition.eigenvalues)):
+        return _rescue(shot, transition, outcome.landing.energy) or outcome
     return outcome
+
+
+def _rescue(shot: Shot, transition: Transition, energy: float) -> Outcome | None:
+    """A brief search for controls that land for less than this energy.
+
+    Algorithm 1 puts two roots beside every eigenvalue and all the gain in one more. Distant
+    eigenvalues draw those pairs closer than rounding allows, and close ones need a vast gain.
+    """
+    n = len(shot.A)
+    for steps in (2 * n + 3, n + 2, n + 1, n):
+        found = least_energy(shot, transition, steps, most_rounds=1)
+        if found is not None and found.landing.miss <= shot.tol and found.landing.energy < energy:
+            return Outcome(_OK, found.landing, None, found.stationary, found.rounds)
+    return None
 
 
 def _single_step(shot: Shot) -> Landing | None:
@@ -100,11 +114,12 @@ def _refine(shot: Shot, steps: int, given: np.ndarray | None) -> Outcome:
     found = least_energy(shot, transition, steps, given)
     if given is not None and ((shot.low <= given) & (given <= shot.high)).all():
         kept = land(shot, given, corrections=0)
-        if found is None or found.landing.miss > shot.tol or found.landing.energy > kept.energy:
+        if found is None or found.landing.miss > shot.tol:
+            return Outcome(_OK, kept)
+        if found.landing.energy > kept.energy:
             # The same minimum, found again, may come out dearer by rounding.
-            is_same = found is not None and found.stationary
-            is_same = is_same and np.allclose(np.sort(found.landing.controls), np.sort(given))  # pyright: ignore[reportOptionalMemberAccess]
-            return Outcome(_OK, kept, stationary=is_same)
+            is_same = np.allclose(np.sort(found.landing.controls), np.sort(given))
+            return Outcome(_OK, kept, stationary=found.stationary and is_same)
     if found is not None:
         verdict = _judge(shot, transition, found.landing)
         return Outcome(verdict, found.landing, None, found.stationary, found.rounds)
@@ -123,9 +138,7 @@ def _refine(shot: Shot, steps: int, given: np.ndarray | None) -> Outcome:
 
 
 def _judge(shot: Shot, transition: Transition, landing: Landing) -> Refusal:
-    if landing.miss <= shot.tol:
-        return _OK
-    return Refusal(blame(transition, shot.dtype))
+    return _OK if landing.miss <= shot.tol else Refusal(blame(transition, shot.dtype))
 
 
 def _checked(shot: Shot) -> Shot:
