@@ -22,13 +22,7 @@ def list_folder(folder: Path) -> list[tuple[Path, str]]:
         files = sorted(file for file in folder.iterdir() if not file.is_dir())
     except OSError as error:
         raise explain(error, f"Cannot read {folder}") from None
-    named = [(file, name) for file in files if (name := _name(file))]
-    # A plain B.csv belongs to the one model of the folder, whatever that is called.
-    leads = {name.rpartition(".")[0] for _, name in named if re.search(r"(^|\.)[AK]$", name, re.I)}
-    if len(leads) == 1:
-        prefix = f"{leads.pop()}."
-        return [(file, name.removeprefix(prefix)) for file, name in named]
-    return named
+    return [(file, name) for file in files if (name := _name(file))]
 
 
 def matrix_files(folder: Path) -> list[Path]:

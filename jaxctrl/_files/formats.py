@@ -28,10 +28,10 @@ _SIGNATURES: dict[bytes, Reader] = {
 # What `save -ascii` and Octave write, under any name.
 _TEXT_IN_MAT = re.compile(rb"# Created by Octave|[-+.\deE\s]*\.[-+.\deE\s]*\Z")
 _FOREIGN = {
-    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a spreadsheet or an archive; save the table as CSV, or unpack it",
-    rb"\x89HDF": "HDF5 but not a MAT file; save the arrays as .npz, or as .mat with the option -v7",
-    rb"\x80[\x02-\x05]": "a pickle, which is never loaded; save the arrays with numpy.savez",
-    rb"version https://git-lfs": "a Git LFS pointer, not the data; fetch that with `git lfs pull`",
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a spreadsheet or archive; save the table as CSV or unpack it",
+    rb"\x89HDF": "HDF5 but not a MAT file; save the arrays as .npz, or as .mat with -v7",
+    rb"\x80[\x02-\x05]": "a pickle, which is never loaded; save the arrays as .npz",
+    rb"version https://git-lfs": "a Git LFS pointer, not the data; run `git lfs pull`",
     rb"(?i)\s*<(!doctype|html)": "a web page, not the data; download the raw file",
 }
 

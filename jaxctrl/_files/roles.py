@@ -22,6 +22,7 @@ class Model:
     ) -> None:
         self.path, self.chosen, self.missing = path, chosen, options.missing
         self.variables = read_variables(path, options)
+        self._is_folder = path.is_dir()
         # The side of A or K, once that has been read.
         self.size: int | None = None
         self._opened: dict[int, Variable] = {}
@@ -35,7 +36,9 @@ class Model:
 
     def find(self, name: str) -> Variable | None:
         """The model's variable of that name, in any letter case."""
-        return find(self.variables, self.struct + name, nested=False)
+        found = find(self.variables, self.struct + name, nested=False)
+        # In a folder, a plain B.csv serves every model.
+        return found or (find(self.variables, name, nested=False) if self._is_folder else None)
 
     def open(self, variable: Variable, role: str = "") -> Variable:
         if id(variable) not in self._opened:
@@ -61,8 +64,11 @@ class Model:
         """The matrix that plays a role, or None."""
         if role in self.renamed:
             return self.open(self.renamed[role], role).read(self.missing)
-        variable = self.unclaimed(role)
-        return variable.read(self.missing) if variable else self.chosen.get(role)
+        if variable := self.unclaimed(role):
+            return variable.read(self.missing)
+        if self._is_folder and role not in self.chosen and not self.find(role):
+            self._require_no_orphan(role)
+        return self.chosen.get(role)
 
     def input_matrix(self) -> Any:
         B = self.get("B")
@@ -92,7 +98,8 @@ class Model:
             is_vector = 1 in shape and math.prod(shape) == self.size
             return is_vector or (len(shape) == 2 and shape[role == "C"] == self.size)
 
-        return fits if role in ("B", "C") else is_square if role in ("A", "E", "K", "M") else None
+        is_coefficient = role in ("A", "E", "K", "M") or (role == "D" and not self.find("A"))
+        return is_square if is_coefficient else fits if role in ("B", "C") else None
 
     def _is_stray(self, variable: Variable, role: str) -> bool:
         """Whether a small letter is something else, like the k or c of a script that builds A."""
@@ -111,6 +118,24 @@ class Model:
             return not (B and C) or entries != math.prod(B.shape + C.shape)
         shape = variable.shape or (1,)
         return self.size not in shape or (role in "EM" and not is_square(shape))
+
+    def _require_no_orphan(self, role: str) -> None:
+        """Refuse to pass over a mass_M.csv that lies beside stiffness_K.csv."""
+        models = {_struct_of(each) for each in self._leads()}
+        for variable in self.variables:
+            is_free = all(variable is not other for other in self.renamed.values())
+            if (
+                variable.name.endswith(f".{role}")
+                and _struct_of(variable) not in models
+                and is_free
+            ):
+                raise ValueError(
+                    f"{variable.path} is not named like the other files of the model; pass "
+                    f"{option(role, variable.alias)} if it is its {role}, or {option(role, None)}."
+                )
+
+    def _leads(self) -> list[Variable]:
+        return [each for each in self.variables if each.name[len(_struct_of(each)) :] in _LEADS]
 
     def _require(self, name: str) -> Variable:
         if found := self.find(name) or find(self.variables, name):
@@ -135,8 +160,11 @@ class Model:
 
     def _only_struct(self) -> str:
         """The prefix of the one place that has an A or a K. The top level comes first."""
-        leads = [each for each in self.variables if each.name[len(_struct_of(each)) :] in _LEADS]
-        matrices = [each for each in leads if each.opener or _is_matrix(each)] or leads
+        leads = self._leads()
+        # A k that is a constant or a K that is a gain is no model beside a real one.
+        matrices = [
+            each for each in leads if each.opener or _is_matrix(each) or each.name.endswith(".A")
+        ] or leads
         structs = list(dict.fromkeys(map(_struct_of, matrices)))
         if len(structs) > 1 and "" not in structs:
             names = ", ".join(printable(struct[:-1]) for struct in structs[:12])

@@ -81,12 +81,13 @@ def test_steer_saves_a_table_and_a_plot(run):
         ("--x0 -.5 --x1 '1 0'", 1.5),
         ("--x0 start.npy --x1 target.txt", 4),
         ("--x0 states.mat --x1 states.mat", 5),
+        ("--x0 states.mat:far.start --x1 states.mat:X1", 6),
     ],
 )
 def test_every_way_to_write_a_state(run, states, distance):
     np.save("start.npy", np.float32(1))
     Path("target.txt").write_text("target\n5\n0\n")
-    scipy.io.savemat("states.mat", {"x0": 2, "x1": [7, 0]})
+    scipy.io.savemat("states.mat", {"X0": 2, "x1": [7, 0], "far": {"start": 1}})
     figures = run(f"steer cart.npz {states} -T 1 --json")
     assert figures["energy"] == pytest.approx(12 * distance**2, rel=1e-13)
     assert (figures["ok"], figures["status"]) == (True, "ok")
@@ -99,6 +100,35 @@ def test_the_input_matrix_can_be_supplied(run, option):
     Path("gain.csv").write_text("2")
     assert "give one with -B" in run(CART, 2)
     assert run(f"{CART} {option} --json")["energy"] == pytest.approx(3, rel=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("table", "option", "distance"),
+    [
+        (",0", "--missing 3", 3),
+        ("1,05\n0", "--decimal comma", 1.05),
+        ("1.250;0", "--decimal point", 1.25),
+        ("x,7\n3,0", "--header", 3),
+        ("2024-01-01,4\n2024-01-02,0", "--index", 4),
+    ],
+)
+def test_a_doubtful_table_is_settled_by_the_option_that_is_named(run, table, option, distance):
+    Path("target.csv").write_text(table)
+    command = f"{CART} --x1 target.csv"
+    assert f"({option.removesuffix(' 3')}" in run(command, 2)
+    assert run(f"{command} {option} --json")["energy"] == pytest.approx(12 * distance**2, rel=1e-13)
+
+
+def test_a_model_in_a_struct_or_a_folder(run, tmp_path_factory):
+    scipy.io.savemat("carts.mat", {"light": {"K": 0, "B": 2}, "heavy": {"K": 0, "B": 1}})
+    assert "(carts.mat:light)" in run(CART.replace("cart.npz", "carts.mat"), 2)
+    folder = tmp_path_factory.mktemp("cart")
+    for name, text in (("K.csv", "0"), ("B.csv", "2")):
+        (folder / name).write_text(text)
+    for model, source in (("carts.mat:light", "carts.mat"), (folder, folder / "B.csv")):
+        command = CART.replace("cart.npz", shlex.quote(str(model)))
+        assert run(f"{command} --json")["energy"] == pytest.approx(3, rel=1e-13)
+        assert "is an input" in run(f"{command} --out {shlex.quote(str(source))}", 2)
 
 
 def test_a_discrete_output_target(run):

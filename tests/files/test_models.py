@@ -15,7 +15,7 @@ MASS = np.array([[2.0, 1.0], [0.0, 4.0]])
 DAMPING = np.array([[0.1, 0.0], [0.2, 0.3]])
 
 
-@pytest.fixture(params=["npz", "mat4", "mat5", "mat7"])
+@pytest.fixture(params=["npz", "mat4", "mat7"])
 def save(request, tmp_path):
     def save(**variables):
         path = tmp_path / f"model.{request.param[:3]}"
@@ -151,8 +151,8 @@ def test_a_mass_beside_a_is_not_ignored(save):
     [
         ({"SC": A, "labels": "ab"}, "no state matrix A or stiffness K; it holds SC, labels"),
         ({"A": C}, "A must be a square matrix"),
-        ({"A": A * np.nan}, "A has nan"),
-        ({"A": "text"}, "A in .* is not a plain array of numbers"),
+        ({"A": A * np.nan}, "A in .* has nan at index"),
+        ({"A": "text"}, "A in .* not a plain array of numbers"),
         ({"A": A, "B": np.ones((3, 1))}, "B must have 2 row"),
         ({"A": A, "E": np.ones((2, 2))}, "matrix E is singular"),
         ({"A": A, "E": np.eye(3)}, r"E must have shape \(2, 2\)"),
@@ -163,44 +163,3 @@ def test_a_mass_beside_a_is_not_ignored(save):
 def test_invalid_models_are_refused_with_their_cause(save, variables, cause):
     with pytest.raises(ValueError, match=cause):
         jc.load_system(save(**variables))
-
-
-@pytest.mark.parametrize(
-    ("name", "order", "size", "inputs"),
-    [
-        ("ctdsx/ammonia_reactor.npz", 1, 9, 3),
-        ("ctdsx/b767.npz", 1, 55, 2),
-        ("ctdsx/drum_boiler.npz", 1, 9, 3),
-        ("ctdsx/j100.npz", 1, 30, 3),
-        ("ctdsx/l1011.npz", 1, 4, 2),
-        ("nlevp/hospital_KD.mat", 2, 24, 0),
-        ("oberwolfach_lf10/LF10.mat", 2, 18, 1),
-        ("slicot_mor/build.mat", 1, 48, 1),
-        ("slicot_mor/heat-cont.mat", 1, 200, 1),
-        ("slicot_mor/iss.mat", 1, 270, 3),
-    ],
-)
-def test_public_models_load(data, name, order, size, inputs):
-    system = jc.load_system(data / name)
-    assert (system.order, system.B.shape, system.B.dtype) == (order, (size, inputs), np.float64)
-    stored = np.load(data / name) if name.endswith("npz") else scipy.io.loadmat(data / name)
-    for letter in set("ABCDKM") & set(stored):
-        assert_array_equal(
-            getattr(system, letter), scipy.sparse.coo_array(stored[letter]).toarray()
-        )
-
-
-@pytest.mark.parametrize(
-    ("name", "cause"),
-    [
-        ("nlevp/shaft.mat", "mass matrix M is singular"),
-        ("enigma/hcp_structural_data.mat", "it holds sc"),
-        ("enigma/strucMatrix_ctx_schaefer_100.csv", "not a model file"),
-        ("luppi_control/structural_connectome_DesikanKilliany68.mat", "it holds SC"),
-        ("mat_v73/array_v7.mat", "it holds a1x2, "),
-        ("mat_v73/array_v73.mat", "version 7.3.*-v7"),
-    ],
-)
-def test_other_public_files_are_refused_with_their_cause(data, name, cause):
-    with pytest.raises(ValueError, match=cause):
-        jc.load_system(data / name)

@@ -23,7 +23,7 @@ def opaque(path: Path, name: str, class_name: str) -> Variable:
     """An object, whose contents are in a private format."""
     command = _CURES.get(class_name, "").format(printable(name))
     cure = f"run `{command}` there and save the result" if command else "save plain arrays instead"
-    kind = f"a MATLAB {printable(class_name)} object" if class_name else "a MATLAB object"
+    kind = f"a MATLAB {printable(class_name)} object"
     return Variable(path, name, problem=f"is {kind}, which only MATLAB can read; {cure}")
 
 

@@ -45,6 +45,8 @@ def _variables(path: Path, name: str, node: Any, depth: int) -> Iterator[Variabl
         raise RecursionError("A struct or cell holds itself.")
     kind, is_group = _attribute(node, "MATLAB_class"), not hasattr(node, "shape")
     kind = kind.decode("latin-1") if isinstance(kind, bytes) else kind
+    # Other programs that write the format may leave the class out.
+    kind = kind or ("struct" if is_group and "MATLAB_sparse" not in node.attrs else "double")
 
     def later(read: Callable[[Path, Any], Any]) -> Callable[[], Any]:
         return functools.partial(_reopen, path, node.ref, read)
@@ -75,14 +77,14 @@ def _variables(path: Path, name: str, node: Any, depth: int) -> Iterator[Variabl
     elif kind in _NUMERIC:
         yield Variable(path, name, node.shape[::-1], later(_dense))
     else:
-        yield classes.opaque(path, name, kind or "")
+        yield classes.opaque(path, name, kind)
 
 
 def _fields(path: Path, name: str, group: Any, depth: int) -> Iterator[Variable]:
     for field in group:
         node = _child(path, group, field)
         # In an array of structs, a field has no class and refers to its value in each struct.
-        is_array = "MATLAB_class" not in node.attrs
+        is_array = "MATLAB_class" not in node.attrs and getattr(node, "dtype", None) == "O"
         for index, value in enumerate(_referents(path, node) if is_array else [node]):
             full_name = classes.field_name(name, index, node.size if is_array else 1, field)
             yield from _variables(path, full_name, value, depth + 1)

@@ -15,6 +15,7 @@ _BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
 }
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def read_text(path: Path, *, whole: bool = True) -> str:
@@ -50,4 +51,4 @@ def _decode(contents: bytearray) -> str:
         return contents.decode("utf-8")
     except UnicodeDecodeError:
         # Digits are the same bytes in every legacy code page, so only labels can be garbled.
-        return contents.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        return contents.decode("utf-8", "surrogateescape").translate(_WESTERN)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from jaxctrl._files.names import pick
-from jaxctrl._files.text.cells import are_labels
+from jaxctrl._files.text.cells import are_labels, is_word
 from jaxctrl._files.text.encoding import read_text
 from jaxctrl._files.text.rows import content_lines, split_line
 from jaxctrl._files.variables import Labels, printable
@@ -14,13 +14,16 @@ def read_labels(path: Path, name: str | None, count: int | None) -> Labels:
     lines, declared = content_lines(read_text(path))
     if not lines:
         raise ValueError(f"{path} holds no labels.")
-    # A label may hold spaces or a comma, so only a mark on every line is a separator.
-    marks = [mark for mark in "\t;," if all(mark in line for line in lines.values())]
+    # A label may hold spaces or a comma, so a separator is on every line but for a title.
+    below = list(lines.values())[len(lines) > 2 :]
+    marks = [mark for mark in "\t;," if all(mark in line for line in below)]
     separator = declared or next(iter(marks), " " if len(lines) == 1 and count != 1 else "\t")
     rows = [split_line(path, number, line, separator).cells for number, line in lines.items()]
     if len(rows) == 1 and name is None:
         return tuple(rows[0])
     width = max(map(len, rows))
+    while len(rows[0]) <= 1 < width:  # A title.
+        del rows[0]
     columns = list(zip(*(row + [""] * (width - len(row)) for row in rows), strict=True))
     if name is not None:
         for fold in (str, str.casefold):
@@ -28,7 +31,7 @@ def read_labels(path: Path, name: str | None, count: int | None) -> Labels:
                 return named[0][1:]
         heads = ", ".join(map(printable, rows[0][:12]))
         raise ValueError(f"{path} has no single column {name}; its first line has {heads}.")
-    worded = [each for each in columns if are_labels(each[1:])] if width > 1 else columns
+    worded = [each for each in columns if any(map(is_word, each[1:]))] if width > 1 else columns
     if len(worded) != 1:
         raise ValueError(
             f"{path} has {len(worded)} columns of words; put the labels in a file of their own, "

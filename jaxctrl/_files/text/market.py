@@ -20,6 +20,10 @@ _NUMBERS_IN_AN_ENTRY = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "com
 _NUMBERS_IN_AN_ENTRY["unsigned-integer"] = 1
 _MIRRORS = {"general": None, "symmetric": np.positive, "skew-symmetric": np.negative}
 _MIRRORS["hermitian"] = np.conj
+_KIND = re.compile(
+    f"%%?matrixmarket matrix (coordinate|array) ({'|'.join(_NUMBERS_IN_AN_ENTRY)}) "
+    f"({'|'.join(_MIRRORS)})"
+)
 
 
 class _Header(NamedTuple):
@@ -41,10 +45,12 @@ def read_market(path: Path) -> list[Variable]:
 def _split(path: Path, text: str) -> tuple[_Header, str]:
     """The header, and the text of the entries."""
     text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip() + "\n"
-    banner, kind, layout, field, symmetry = text.partition("\n")[0].lower().split()
-    is_known = layout in ("coordinate", "array") and field in _NUMBERS_IN_AN_ENTRY
-    if not (BANNER.fullmatch(banner) and kind == "matrix" and is_known and symmetry in _MIRRORS):
-        raise ValueError("The banner is unknown.")
+    if (kind := _KIND.fullmatch(" ".join(text.partition("\n")[0].lower().split()))) is None:
+        raise Refusal(
+            f"{path} is cut off, damaged or not Matrix Market; its first line must be like "
+            "'%%MatrixMarket matrix coordinate real general'."
+        )
+    layout, field, symmetry = kind.groups()
     if (line := _SIZES.search(text)) is None:
         raise EOFError("There is no line of sizes.")
     rows, columns, *declared = map(int, line[1].split())

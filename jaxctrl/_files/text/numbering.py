@@ -1,13 +1,17 @@
 """Whether a first row or column that counts 0, 1, 2, … or 1, 2, 3, … is data or numbers nodes.
 
-Each function gives the readings that are open: True for labels, False for data. Writers put no
+Some readings are open for each: True for labels, and False for data, or both. Writers put no
 decimal point in a label, so a table with one in every other cell speaks for labels. So does a
 square matrix that remains without them.
 """
 
 from collections.abc import Sequence
+from pathlib import Path
 
-from jaxctrl._files.text.cells import counts, is_fraction
+from jaxctrl._files.text.cells import counts, is_fraction, is_gap
+from jaxctrl._files.text.grid import Grid
+from jaxctrl._files.text.options import HEADER, INDEX, NO_HEADER, NO_INDEX, TableOptions
+from jaxctrl._files.variables import Fits
 
 Cells = Sequence[Sequence[str]]
 LABELS, DATA, EITHER = (True,), (False,), (False, True)
@@ -15,7 +19,35 @@ LABELS, DATA, EITHER = (True,), (False,), (False, True)
 _LONG = 5
 
 
-def first_row_readings(cells: Cells) -> tuple[bool, ...]:
+def settle_numbering(
+    path: Path, grid: Grid, options: TableOptions, fits: Fits | None, has_index: bool
+) -> Grid:
+    """Decide on a first row or column that counts, with the help of the shape that is wanted."""
+    is_open = grid.column_labels is None and options.header is None
+    headers = _first_row_readings(grid.cells) if is_open else DATA
+    readings = []
+    for is_header in headers:
+        below = grid.with_header() if is_header else grid
+        is_open = not has_index and options.index is None
+        for is_index in _first_column_readings(below.cells) if is_open else DATA:
+            readings.append(below.with_labels() if is_index else below)
+    # A square is no proof: it is also what remains of a header and a matrix without its last row.
+    if fits and not (len(headers) > 1 and grid.shape[0] == grid.shape[1]):
+        readings = [each for each in readings if fits(each.shape)] or readings
+    if len(readings) == 1:
+        return readings[0]
+    if len({each.shape[0] for each in readings}) > 1:
+        raise ValueError(
+            f"Line {grid.lines[0]} of {path} counts {', '.join(grid.cells[0][:3])}, and may be "
+            f"data or number the columns; pass {HEADER} if it is a header, or {NO_HEADER}."
+        )
+    raise ValueError(
+        f"The first column of {path} counts {', '.join(readings[0].column(0)[:3])}, and may be "
+        f"data or number the rows; pass {INDEX} if it holds labels, or {NO_INDEX}."
+    )
+
+
+def _first_row_readings(cells: Cells) -> tuple[bool, ...]:
     first, below = cells[0], cells[1:]
     if not below or not counts(first):
         return DATA
@@ -27,13 +59,17 @@ def first_row_readings(cells: Cells) -> tuple[bool, ...]:
     if len(below) == width:
         return LABELS if width > 2 or _all_fractions(below) else EITHER
     if len(cells) == width:
-        return EITHER if width > 2 and _all_fractions(below) else DATA
+        # It is square as it stands, but so is a numbered matrix that has lost its last row.
+        if width > _LONG and not counts([row[0] for row in cells]):
+            return EITHER
+        least = 0 if width >= _LONG else 0.8
+        return EITHER if width > 2 and _share_of_fractions(below) > least else DATA
     if _all_fractions(below):
         return LABELS if width >= _LONG else EITHER
     return EITHER if from_zero or width >= _LONG else DATA
 
 
-def first_column_readings(cells: Cells) -> tuple[bool, ...]:
+def _first_column_readings(cells: Cells) -> tuple[bool, ...]:
     height, width = len(cells), len(cells[0])
     if width < 2 or height < 2 or not counts([row[0] for row in cells]):
         return DATA
@@ -41,10 +77,15 @@ def first_column_readings(cells: Cells) -> tuple[bool, ...]:
     if width == height + 1 and height > 2:
         return LABELS if fractions else EITHER
     if width == height:
-        return DATA
+        return EITHER if height > _LONG and not counts(cells[0]) else DATA
     return EITHER if fractions or height >= _LONG else DATA
 
 
 def _all_fractions(cells: Cells) -> bool:
+    return _share_of_fractions(cells) == 1
+
+
+def _share_of_fractions(cells: Cells) -> float:
     # A corner is as telling as the whole.
-    return all(is_fraction(cell) for row in cells[:30] for cell in row[:30])
+    filled = [cell for row in cells[:30] for cell in row[:30] if not is_gap(cell)]
+    return sum(map(is_fraction, filled)) / max(len(filled), 1)

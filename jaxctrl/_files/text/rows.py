@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,11 +10,13 @@ from jaxctrl._files.text.options import COMMA, POINT
 from jaxctrl._files.variables import require_small
 
 # A spreadsheet's #DIV/0! or #N/A is a cell, not a comment.
-_COMMENT = re.compile(r'\s*"?(%|//|```|#(?![A-Z/0]+[!?]|N/A))')
-_REMARK = re.compile(r'\s[#%]\s[^"]*$')
+_COMMENT = re.compile(r'\s*(%|//|```|#(?![A-Z/0]+[!?]|N/A))|"[#%] [^"]*"[,;\s]*$')
+_REMARK = re.compile(r'(?<=[\d.,;ij)])\s+[#%] +[^\W\d][^"]*$')
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 _RULE = re.compile(r"[\s|:+]*[-=]{3}[-=\s|:+]*")
 _QUOTED = re.compile(r'"[^"]*"')
+_OPEN_QUOTE = re.compile(r'^([^#%].*[,;\t])?"[^"]*$')
+_CLOSING_QUOTE = re.compile(r'[^",;\t]+"([,;\t]|$)')
 _SPACED_COMPLEX = re.compile(r"(?<=\d) +([-+]) +(?=[\d.][^ ]*[ij]\b)")
 _DECIMAL_COMMA = re.compile(r"([-+−]?\d+)(?:,(\d+)([eE][-+]?\d+)?)?")
 _THOUSANDS = re.compile(r"[-+−]?(\d{1,3}|[1-9]\d{0,2}(,\d{3})+)\.\d+")
@@ -36,7 +39,7 @@ class Row(NamedTuple):
 def content_lines(text: str) -> tuple[dict[int, str], str | None]:
     """The lines that hold something, by number, and the separator if Excel's sep= declares it."""
     lines, declared = {}, None
-    for number, line in enumerate(text.splitlines(), 1):
+    for number, line in _records(text):
         if not lines and (match := _DECLARED.fullmatch(line)):
             declared = match[1]
         elif line == '""':  # How pandas writes a gap in a single column.
@@ -44,6 +47,19 @@ def content_lines(text: str) -> tuple[dict[int, str], str | None]:
         elif re.search(r'[^\s,;|"]', line) and not (_COMMENT.match(line) or _RULE.fullmatch(line)):
             lines[number] = _REMARK.sub("", line) if "# " in line or "% " in line else line
     return lines, declared
+
+
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """The lines, with those joined that a line break inside a quoted label has parted."""
+    lines, start = text.splitlines(), 0
+    while start < len(lines):
+        end = start + 1
+        if lines[start].count('"') % 2 and _OPEN_QUOTE.search(lines[start]):
+            later = enumerate(lines[end : end + SAMPLE], end + 1)
+            closing = next(((stop, line) for stop, line in later if '"' in line), None)
+            end = closing[0] if closing and _CLOSING_QUOTE.match(closing[1]) else end
+        yield start + 1, " ".join(lines[start:end])
+        start = end
 
 
 def split_table(path: Path, text: str, decimal: str | None) -> tuple[list[Row], str]:
@@ -78,21 +94,23 @@ def split_line(path: Path, number: int, line: str, separator: str) -> Row:
     return Row(number, cells, written, line.startswith('"') and line.count('"') == 2)
 
 
-def _numeric_weight(line: str) -> float:
+def _numeric_weight(line: str) -> tuple[bool, float, bool]:
     """Greater for a line of numbers than for a title or a note."""
     digits, letters = len(re.findall(r"\d", line)), len(re.findall(r"[^\W\d_eE]", line))
     ends_in_number = re.search(r'[\d.][ij)]*[\s",;|]*$', line) is not None
-    return ends_in_number + min(digits / (letters + 1), 0.5)
+    has_several = re.search(r"\d[^\d.]*[\s,;|][^\d]*\d", line[:200]) is not None
+    return ends_in_number, min(digits / (letters + 1), 0.5), has_several
 
 
 def _separator(line: str, decimal: str | None) -> str:
     bare = _QUOTED.sub("0", line)
-    if ";" in bare:
+    # A mark that only letters follow is inside a label.
+    if re.search(r";(?!\s*[^\W\d])", bare) or (";" in bare and "," not in bare):
         return ";"
     # A tab at the start is an indent, and one after a comma is padding.
     if re.search(r"[^,\s] *\t+ *\S", bare) or ("\t" in bare.strip() and "," not in bare):
         return "\t"
-    if "|" in bare:
+    if re.search(r"\|\s*[-+−.]?\d[^|]*(\||$)", bare) and ("," not in bare or bare.count("|") > 1):
         return "|"
     # Commas come last because they may be inside the numbers.
     if "," not in bare:

@@ -2,17 +2,18 @@
 
 import contextlib
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from jaxctrl._files.text.cells import is_gap, is_number, parse_cell, real_if_possible
-from jaxctrl._files.text.margins import Grid
+from jaxctrl._files.text.cells import is_fraction, is_gap, is_number, parse_cell, real_if_possible
+from jaxctrl._files.text.grid import Grid
 from jaxctrl._files.text.options import COMMA, HEADER, INDEX, POINT, TableOptions
 from jaxctrl._files.variables import FILL_GAPS
 
-_PLAIN = re.compile(r"[-+.\deE]*", re.ASCII)
-# By the decimal mark: a number whose thousands are set apart.
+# By the decimal mark: what needs no closer look, and a number whose thousands are set apart.
+_PLAIN = {decimal: re.compile(rf"[-+{decimal}0-9eE]*") for decimal in ".,"}
 _GROUPED = {
     decimal: re.compile(rf"[-+−]?[1-9]\d{{0,2}}([{other}'’\s])\d{{3}}(\1\d{{3}})*([{decimal}]\d*)?")
     for decimal, other in (".,", ",.")
@@ -25,8 +26,8 @@ def read_values(path: Path, grid: Grid, separator: str, options: TableOptions) -
     values = np.empty(grid.shape)
     for row, cells in enumerate(grid.cells):
         with contextlib.suppress(ValueError):
-            if decimal == "." and _PLAIN.fullmatch("".join(cells)):
-                values[row] = list(map(float, cells))
+            if _PLAIN[decimal].fullmatch("".join(cells)):
+                values[row] = [float(cell.replace(",", ".")) for cell in cells]
                 if np.isfinite(values[row]).all():
                     continue
         numbers = [_value(cell, decimal, len(cells)) for cell in cells]
@@ -83,16 +84,20 @@ def _decimal_mark(path: Path, grid: Grid, separator: str) -> str:
     )
 
 
+def _may_be_labels(cells: Sequence[str], others: int) -> bool:
+    return others > 1 and not any(map(is_fraction, cells))
+
+
 def _bad_cell(path: Path, grid: Grid, row: int, column: int) -> ValueError:
     cell = grid.cells[row][column]
     found = repr(cell[:40]) if cell else "an empty cell"
     place = f"as value {column + 1} of {grid.shape[1]}"
     cures = [FILL_GAPS if is_gap(cell) else "write a plain finite number, such as -1234.5"]
-    # A gap in a margin is a likely label only in the corner.
-    if not is_gap(cell) or row == column == 0:
-        if row == 0 and grid.column_labels is None and len(grid.cells) > 1:
+    # A gap is a likely label only in the corner.
+    if not is_gap(cell) or (row == column == 0 and grid.column_labels is None):
+        if row == 0 and grid.column_labels is None and _may_be_labels(grid.cells[0], grid.shape[0]):
             cures.append(f"pass {HEADER} if the row is a header")
-        if column == 0 and grid.row_labels is None and grid.shape[1] > 1:
+        if column == 0 and not grid.row_labels and _may_be_labels(grid.column(0), grid.shape[1]):
             cures.append(f"pass {INDEX} if the column holds labels")
     return ValueError(
         f"Line {grid.lines[row]} of {path} has {found} {place}; {', or '.join(cures)}."
