@@ -27,6 +27,7 @@ from jaxctrl._steering.refinement.verb import refine
 from jaxctrl._steering.status import Status, SteeringError
 from jaxctrl._steering.verbs import minimum_energy, steer
 from jaxctrl._steering.verification import Verification, verify
+from jaxctrl._sweep import sweep
 from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.higher_order import HigherOrderSystem
@@ -80,6 +81,7 @@ __all__ = [
     "simulate",
     "sinm",
     "steer",
+    "sweep",
     "transition_matrix",
     "verify",
     "wave_kernels",

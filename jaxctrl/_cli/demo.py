@@ -9,6 +9,7 @@ from jaxctrl import examples
 from jaxctrl._cli.bilinear_demo import bilinear_demo
 from jaxctrl._cli.plucker_demo import plucker_demo
 from jaxctrl._cli.results import check_results, save_results
+from jaxctrl._cli.robustness_demo import robustness_demo
 from jaxctrl._files.variables import as_path
 from jaxctrl._files.writing import write_files
 from jaxctrl._steering.contraction.certificate import contraction
@@ -70,6 +71,7 @@ _DEMOS: dict[str, Callable[[], "Plan | Figure"]] = {
     "satellite": _satellite,
     "bilinear": bilinear_demo,
     "plucker": plucker_demo,
+    "robustness": robustness_demo,
 }
 
 
