@@ -87,6 +87,7 @@ def check_table_size(system: System, rows: int) -> None:
 def summary(plan: Plan) -> dict[str, Any]:
     """A plan's figures as plain Python values."""
     figures = ("ok", "T", "energy", "input_energy", "miss", "tol", "condition", "iterations")
+    figures += ("cost",) if plan._has_cost else ()
     return {
         **{name: np.asarray(getattr(plan, name)).tolist() for name in figures},
         "status": Status(int(plan.status)).name.lower(),

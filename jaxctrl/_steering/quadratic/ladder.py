@@ -67,7 +67,7 @@ def climb(model: Model) -> tuple[Model, Rungs, Top]:
         later, gauges = state
         earlier, earlier_gauges = earlier_interval(model.system, doubles, state, first)
         joined, level = _join(earlier, later)
-        halves = splitting(level, _rounded(earlier), with_costate=False)
+        halves = splitting(level, _rounded(earlier))
         return (joined, join_gauges(earlier_gauges, gauges, *halves)), level
 
     schedule = model.schedule
@@ -128,12 +128,9 @@ def split(level: Level, earlier: Interval, motion: Array) -> tuple[Array, Array]
     return jnp.concatenate([x, early_c, early_costate]), jnp.concatenate([middle, late_c, costate])
 
 
-def splitting(level: Level, earlier: Interval, *, with_costate: bool) -> tuple[Array, Array]:
-    """`split` as two matrices. They can do without the costate, which only undoes rounding."""
-    N = len(level.K)
-    size = 3 * N if with_costate else 2 * N
-    early, late = split(level, earlier, jnp.eye(3 * N, size, dtype=level.K.dtype))
-    return early[:size], late[:size]
+def splitting(level: Level, earlier: Interval) -> tuple[Array, Array]:
+    """`split` as two matrices."""
+    return split(level, earlier, jnp.eye(3 * len(level.K), dtype=level.K.dtype))
 
 
 def _join(earlier: Interval, later: Interval) -> tuple[Interval, Level]:

@@ -73,7 +73,7 @@ def smooth_energy(path: QuadraticPath, shares: Array | float = 1.0) -> Float[Arr
         earlier, earlier_form = doubling.earlier_interval(
             path.system, doubles, (level.later, form), (rungs.first, first)
         )
-        return join_forms(earlier_form, form, *splitting(level, earlier, with_costate=True)), None
+        return join_forms(earlier_form, form, *splitting(level, earlier)), None
 
     rows = path.schedule.doubles, rungs.levels
     form, _ = repeat(level, first, rows, path.schedule.count, differentiable=True)
@@ -141,22 +141,21 @@ def _state(path: QuadraticPath, t: Float[Array, ""], smooth: bool = True) -> Arr
 def _input_energy(path: QuadraticPath) -> Float[Array, " m"]:
     """Descend with a factor of the sum of zz* over the motions z of a level's intervals."""
     rungs, motion, _ = _whole_motion(path, smooth=False)
-    step, size = _without_idle_inputs(path), 2 * len(motion) // 3
+    step, size = _without_idle_inputs(path), len(motion)
 
     def spent(motions: Array) -> Array:
-        inputs = _coefficients(path, step, jnp.pad(motions, ((0, size // 2), (0, 0))))
-        return squared_norm(inputs, axis=0).sum(axis=1)
+        return squared_norm(_coefficients(path, step, motions), axis=0).sum(axis=1)
 
     def level(state: tuple[Array, Array], row: tuple[Array, Level]) -> tuple[Any, None]:
         (motions, energies), (doubles, level) = state, row
         earlier = doubling.earlier_interval(path.system, doubles, level.later, rungs.first)
-        early, late = (half @ motions for half in splitting(level, earlier, with_costate=False))
+        early, late = split(level, earlier, motions)
         if path.system.discrete:
             energies += zeros_unless(~doubles, spent(early))
         both = jnp.hstack([zeros_unless(doubles, early), late])
         return (adjoint(triangle(adjoint(both))), energies), None
 
-    top = jnp.pad(motion[:size, None], ((0, 0), (0, size - 1)))
+    top = jnp.pad(motion[:, None], ((0, 0), (0, size - 1)))
     start = top, jnp.zeros(path.system._inputs, path.T.dtype)
     rows = path.schedule.doubles, rungs.levels
     (motions, energies), _ = repeat(level, start, rows, path.schedule.count, reverse=True)

@@ -65,7 +65,7 @@ def _plan(
     goal = goal_of(model, lax.stop_gradient(task), smooth=False)
     solution, outcome = solve(_as_ladder(model, top), goal, tol)
 
-    motion = jnp.concatenate([goal.x0, solution.c])
+    motion = jnp.concatenate([goal.x0, solution.c, solution.costate(goal)])
     least = outcome.energy + squared_norm(top.whole.H @ goal.x0)
     energy = squared_norm(top.gauges.energy @ motion)
     rounding, from_times, from_jumps = _open_loop_errors(model, top, goal, solution)
