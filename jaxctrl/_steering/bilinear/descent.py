@@ -26,6 +26,15 @@ class Conditions(NamedTuple):
     high: float
     # The residual that counts as none, beyond rounding.
     slack: float
+    # How far the controls stay from each -λ.
+    clearances: np.ndarray
+
+    def box(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest value of each control, in the cell that it is in."""
+        poles, clearances = -self.transition.eigenvalues[::-1], self.clearances[::-1]
+        cells = np.searchsorted(poles, u)
+        low, high = np.append(-np.inf, poles + clearances), np.append(poles - clearances, np.inf)
+        return low.clip(self.low, self.high)[cells], high.clip(self.low, self.high)[cells]
 
     def residuals(self, u: np.ndarray) -> np.ndarray:
         modes = self.transition
@@ -53,12 +62,12 @@ class Conditions(NamedTuple):
 
     def moved(self, u: np.ndarray, step: np.ndarray) -> np.ndarray:
         longest = np.max(abs(step) / self.room(u), axis=1, keepdims=True)
-        return (u + step / np.maximum(longest / _STRIDE, 1)).clip(self.low, self.high)
+        return (u + step / np.maximum(longest / _STRIDE, 1)).clip(*self.box(u))
 
 
 def restore(conditions: Conditions, u: np.ndarray) -> np.ndarray:
     """Those starts that Levenberg and Marquardt's method brings to land."""
-    u, damping, active = u.copy(), np.full(len(u), 0.1), np.arange(len(u))
+    u, damping, active = u.clip(*conditions.box(u)), np.full(len(u), 0.1), np.arange(len(u))
     for _ in range(_RESTORATIONS):
         active = active[~conditions.are_met(u[active]) & (damping[active] < 1e4)]
         if not active.size:
@@ -137,7 +146,8 @@ def _step(
     The weights come back too, with zeros for the controls that press against a bound.
     """
     J, residuals = conditions.jacobian(u), conditions.residuals(u) * aim
-    at_low, at_high = u <= conditions.low, u >= conditions.high
+    low, high = conditions.box(u)
+    at_low, at_high = u <= low, u >= high
     ridge = np.multiply.outer(damping + 4 * _EPS, np.eye(J.shape[1]))
     units = np.sqrt(_times(np.square(J), abs(weights))) + np.finfo(float).tiny
     J, residuals = J / units[..., None], residuals / units

@@ -35,6 +35,11 @@ class Transition(NamedTuple):
     # The part of x0, and of x1, that each mode has. Zero is the exceptional set.
     shares: np.ndarray
 
+    @property
+    def width(self) -> float:
+        """The scale of the spectrum."""
+        return float(np.ptp(self.eigenvalues)) or 1.0
+
     def flips(self) -> np.ndarray:
         """For each eigenvalue, whether an odd number of the -uₖ lie between it and the next."""
         return self.signs != np.append(self.signs[1:], 1)

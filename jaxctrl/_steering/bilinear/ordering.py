@@ -34,8 +34,8 @@ def _effects(transition: Transition, controls: np.ndarray) -> np.ndarray:
     """For each control and mode, log|p| and p'/p of its factor p. Both add up in a product."""
     factors = controls[:, None] + transition.eigenvalues
     factors = np.where(factors == 0, np.finfo(float).eps, factors)
-    width = np.ptp(transition.eigenvalues) or 1
-    return np.stack([np.log(abs(factors)), transition.is_block * width / factors], axis=-1)
+    slopes = transition.is_block * transition.width / factors
+    return np.stack([np.log(abs(factors)), slopes], axis=-1)
 
 
 def _sizes(effects: np.ndarray) -> np.ndarray:
