@@ -45,12 +45,12 @@ class Distance:
         model, (A, B, rate) = self.model, self.model.balanced
         starts = np.append(self.landscape.eigenvalues, np.linalg.eigvals(with_feedback(A, B)))
         if not np.iscomplexobj(A):
-            starts = starts[starts.imag >= 0]
+            starts = starts[np.imag(starts) >= 0]
         first = self.landscape.search(starts, model.level)
         found = Minimum(float(first.sigma), complex(first.point * rate))
         if first.sigma > model.level:
             return found
-        exponents, credible = lift(A, B, model.dtype)
+        exponents, credible = lift(A, B, model.first_order[1], model.dtype)
         if not credible:
             return found
         lifted, level = Pair(*rescale(A, B, exponents)), lifted_level(model.dtype, model.level)

@@ -1,11 +1,13 @@
 """The singular values of the Gramian's factor, in units that do not favour any state or input."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Real
 
 from jaxctrl._analysis.model import Model
-from jaxctrl._analysis.units import widest_credible_gap
+from jaxctrl._analysis.units import above_gap, logarithms
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._response.gramians import gramian_factor
 from jaxctrl._response.varying import gramian_root
@@ -49,7 +51,7 @@ def varying_strengths(system: System, T: Real[Array, ""]) -> Float[np.ndarray, "
 
 
 @compiled()
-def _sample(system: System, times: Float[np.ndarray, " k"]) -> tuple[Array, Array]:
+def _sample(system: System, times: Any) -> tuple[Array, Array]:
     return jax.vmap(system._coefficients)(times)
 
 
@@ -67,9 +69,7 @@ def _strengths(
         return np.zeros(N)
     duration = 1 / max(1 / T, float(abs(np.linalg.eigvals(A)).max()))
     sizes = np.maximum(own, duration * (abs(A) * own).max((0, 2)))
-    ordered = np.sort(sizes[sizes > 0])[::-1]
-    drops = np.flatnonzero(-np.diff(np.log2(ordered)) > widest_credible_gap(dtype))
-    smallest = ordered[drops[0] if len(drops) else -1]
+    smallest = sizes[above_gap(logarithms(sizes, 0), dtype)].min()
     values = np.linalg.svd(factor / np.maximum(sizes, smallest)[:, None], compute_uv=False)
     return np.pad(values / values[0], (0, N - len(values)))
 

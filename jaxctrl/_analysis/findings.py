@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxctrl._analysis.distance import Distance
 from jaxctrl._analysis.model import Model
-from jaxctrl._analysis.modes import Modes, suspect_modes, uncontrollable_modes, weakest_modes
+from jaxctrl._analysis.modes import Modes, suspect_modes, uncontrollable_modes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,11 +54,10 @@ class ModelFindings:
 
     @functools.cached_property
     def modes(self) -> Modes:
-        if self.rank < self.exact:
-            return weakest_modes(self.model, self.dimension - self.rank)
+        """These do not depend on the method, since a wrong rank has no modes to go with it."""
         if self.eventual < self.dimension:
             return uncontrollable_modes(self.model, self.dimension - self.eventual)
-        if self.verdict == "marginal" and not self._distance.is_above_rounding:
+        if not self._distance.is_above_rounding:
             return suspect_modes(self.model, self._distance.minimum.mode)
         return Modes(np.zeros(0, complex))
 

@@ -74,5 +74,10 @@ def _powers(system: TimeInvariantSystem) -> Array:
     A, B = form.A, form.B
     if isinstance(system, SecondOrderSystem) and system.D is None:
         A, B = -A[n:, :n], B[n:]
-    later = lax.scan(lambda block, _: (A @ block,) * 2, B, length=len(A) - 1)[1]
+
+    def advance(block: Array, _: None) -> tuple[Array, Array]:
+        block = A @ block
+        return block, block
+
+    later = lax.scan(advance, B, length=len(A) - 1)[1]
     return jnp.concatenate([B[None], later]).swapaxes(0, 1).reshape(len(A), B.size)

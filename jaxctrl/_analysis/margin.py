@@ -87,7 +87,7 @@ def _traced(system: TimeInvariantSystem) -> Float[Array, ""]:
     level = rounding_level(A.dtype, lax.stop_gradient(system)._companion_condition())
     margin = _margin(*zeros_unless(finite, (A, B)), jnp.asarray(level, real_dtype(A.dtype)))
     # A product, so that the derivatives are NaN too.
-    return margin * jnp.where(finite, 1, jnp.nan).astype(margin.dtype)
+    return margin + (jnp.where(finite, 0, jnp.nan) * jnp.hstack([A, B]).real).sum()
 
 
 @jax.custom_jvp
@@ -120,9 +120,9 @@ def _once_rule(_primals: Any, _tangents: Any) -> NoReturn:
     raise ValueError("controllability_margin has no second derivative; use a first-order method.")
 
 
-def _minimum(A: Array, B: Array, level: Array) -> _Bottom:
-    exponents = jnp.log2(balance(A)).round()
-    A, B, _ = rescale(A, B, exponents)
+def _minimum(given_A: Array, given_B: Array, level: Array) -> _Bottom:
+    exponents = jnp.log2(balance(given_A)).round()
+    A, B, _ = rescale(given_A, given_B, exponents)
     starts = lax.map(_eigenvalues, jnp.stack([A, with_feedback(A, B)])).ravel()
     if not jnp.iscomplexobj(A):
         starts = jnp.where(starts.imag < 0, jnp.nan, starts)
@@ -130,7 +130,7 @@ def _minimum(A: Array, B: Array, level: Array) -> _Bottom:
     doubtful = first.sigma <= level
 
     def in_lifted_units() -> _Bottom:
-        lifts, credible = lift(A, B, A.dtype)
+        lifts, credible = lift(A, B, given_B, A.dtype)
         lifted_A, lifted_B, rate = rescale(A, B, lifts)
         sigma, point = _search(lifted_A, lifted_B, jnp.append(first.point, starts) / rate)
         clears = doubtful & credible & (sigma > lifted_level(A.dtype, level))

@@ -17,6 +17,7 @@ from jaxctrl._analysis.valleys import with_feedback
 
 # The modes chosen are taken as certain if the next is driven this many times more strongly.
 _CLEAR = 100
+_CHECKED = 4
 
 
 class Modes(NamedTuple):
@@ -26,37 +27,21 @@ class Modes(NamedTuple):
     certain: bool = True
 
 
-def weakest_modes(model: Model, count: int) -> Modes:
-    """The `count` eigenvalues that the inputs drive least."""
-    if not count:
-        return Modes(np.zeros(0, complex))
-    A, B, rate = model.balanced
-    # States that no path leads to are set aside first, because that takes no rounding.
-    inside = _connected(*model.first_order)
-    cut_off = np.linalg.eigvals(model.first_order[0][np.ix_(~inside, ~inside)])[:count]
-    count -= len(cut_off)
-    if not count:
-        return Modes(np.sort_complex(cut_off))
-    A, B = A[np.ix_(inside, inside)], B[inside]
-    values, drives = _by_drive(A, B)
-    noise = max(_CLEAR * drives[count - 1], rounding_level(np.dtype(float)))
-    certain = count == len(drives) or bool(drives[count] > noise)
-    return Modes(np.sort_complex(np.append(cut_off, values[:count] * rate)), certain)
-
-
 def uncontrollable_modes(model: Model, count: int) -> Modes:
     """The modes of an uncontrollable part that is known to have `count` states.
 
     If further modes are driven only at the level of rounding, floating point cannot choose among
     them, so that part is sought without rounding.
     """
-    modes = weakest_modes(model, count)
+    modes = _weakest_modes(model, count)
     if modes.certain or (part := uncontrollable_part(model, count)) is None:
         return modes
     # Its basis may be ill conditioned, which shows in eigenvalues that the system does not have.
     values, (A, _, rate) = np.linalg.eigvals(part), model.balanced
     errors = abs(values[:, None] / rate - np.linalg.eigvals(A)).min(1)
-    return Modes(np.sort_complex(values)) if errors.max() < 1e-6 else modes
+    furthest = values[np.argsort(errors)[-_CHECKED:]] / rate
+    residuals = [np.linalg.norm(A - value * np.eye(len(A)), -2) for value in furthest]
+    return Modes(np.sort_complex(values)) if max(residuals) < 1e-10 else modes
 
 
 def suspect_modes(model: Model, worst: complex) -> Modes:
@@ -69,6 +54,22 @@ def suspect_modes(model: Model, worst: complex) -> Modes:
         alone = worst if np.iscomplexobj(A) else worst.real
         values = np.array([worst, worst.conjugate()] if is_pair else [alone])
     return Modes(np.sort_complex(values))
+
+
+def _weakest_modes(model: Model, count: int) -> Modes:
+    """The `count` eigenvalues that the inputs drive least."""
+    A, B, rate = model.balanced
+    # States that no path leads to are set aside first, because that takes no rounding.
+    inside = _connected(*model.first_order)
+    cut_off = np.linalg.eigvals(model.first_order[0][np.ix_(~inside, ~inside)])
+    count -= len(cut_off)
+    if not count:
+        return Modes(np.sort_complex(cut_off))
+    A, B = A[np.ix_(inside, inside)], B[inside]
+    values, drives = _by_drive(A, B)
+    noise = max(_CLEAR * drives[count - 1], rounding_level(np.dtype(float)))
+    certain = count == len(drives) or bool(drives[count] > noise)
+    return Modes(np.sort(np.append(cut_off, values[:count] * rate).astype(complex)), certain)
 
 
 def _connected(A: np.ndarray, B: np.ndarray) -> Bool[np.ndarray, " N"]:

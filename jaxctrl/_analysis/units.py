@@ -13,6 +13,9 @@ from jax import lax
 
 from jaxctrl._linalg.arrays import epsilon, is_double
 
+# Beyond this n²m, `lift` does not follow each input by itself.
+_MOST_PRODUCTS = 2**22
+
 
 def namespace(array: Any) -> Any:
     return np if isinstance(array, np.ndarray | np.generic) else jnp
@@ -39,11 +42,6 @@ def lifted_level(dtype: np.dtype, level: Any) -> Any:
     return level * epsilon(dtype) ** -0.2
 
 
-def widest_credible_gap(dtype: np.dtype) -> float:
-    """States this many bits weaker than all the others are taken to be driven by a rounded zero."""
-    return -0.75 * math.log2(epsilon(dtype))
-
-
 def rescale(A: Any, B: Any, exponents: Any) -> tuple[Any, Any, Any]:
     """The pair for states in units of 2^exponents, with ‖A‖_F and each column of B brought to 1.
 
@@ -63,32 +61,55 @@ def rescale(A: Any, B: Any, exponents: Any) -> tuple[Any, Any, Any]:
     return A, B, first * second
 
 
-def lift(A: Any, B: Any, dtype: np.dtype) -> tuple[Any, Any]:
+def lift(A: Any, B: Any, given_B: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """Exponents for `rescale` that give each state a path of large entries from an input.
 
     Balancing cannot even out states that are coupled one way or not at all. Here the unit of a
     state is the largest product of entries along a path to it, which follows any change of units.
+    `given_B` is B before balancing.
 
-    Also returns whether every state has such a path, with no gap too wide to be one of units.
+    Also returns whether every state has such a path that does not rest on a rounded zero.
     """
     xp = namespace(A)
-
-    def logarithm(size: Any, largest: Any) -> Any:
-        ratio = size / xp.where(largest > 0, largest, 1)
-        return xp.where(ratio > 0, xp.log2(xp.where(ratio > 0, ratio, 1)), -np.inf)
-
-    links = logarithm(abs(A), abs(A).max())
-    direct = logarithm(abs(B), abs(B).max(0, keepdims=True)).max(1)
+    links = logarithms(A, None)
+    direct = xp.where(above_gap(logarithms(given_B, 0), dtype), logarithms(B, 0), -np.inf)
+    if A.size * B.shape[1] > _MOST_PRODUCTS:
+        direct = direct.max(1, keepdims=True)
 
     def extend(state: tuple[Any, Any]) -> tuple[Any, Any]:
-        reach = xp.maximum(state[0], (links + state[0][None]).max(1))
+        reach = xp.maximum(state[0], (links[None] + state[0].T[:, None]).max(2).T)
         return reach, (reach > state[0]).any()
 
+    # A row for each state, and a column for each input.
     reach = while_loop(xp, lambda state: state[1], extend, (direct, xp.asarray(True)))[0]
-    reached = reach > -np.inf
-    reach = xp.where(reached, reach, 0)
-    widest_gap = xp.diff(xp.sort(reach)).max(initial=0)
-    return xp.round(reach), reached.all() & (widest_gap < widest_credible_gap(dtype))
+    reached = above_gap(reach, dtype)
+    reach, counts = xp.where(reached, reach, 0), reached.astype(reach.dtype)
+    # Inputs get the units in which they act alike on the states that they share.
+    shared, totals = counts.T @ counts, reach.T @ counts
+    excess = ((totals - totals.T) / xp.maximum(shared, 1)).sum(1)
+    excess = excess / xp.maximum((shared > 0).astype(reach.dtype).sum(1), 1)
+    best = xp.where(reached, reach - excess[None], -np.inf).max(1)
+    return xp.where(reached.any(1), xp.round(best), 0), reached.any(1).all()
+
+
+def logarithms(matrix: Any, axis: int | None) -> Any:
+    """The sizes of the entries in bits, relative to the largest along an axis."""
+    xp, size = namespace(matrix), abs(matrix)
+    largest = size.max(axis, keepdims=True)
+    ratio = size / xp.where(largest > 0, largest, 1)
+    return xp.where(ratio > 0, xp.log2(xp.where(ratio > 0, ratio, 1)), -np.inf)
+
+
+def above_gap(bits: Any, dtype: np.dtype) -> Any:
+    """Which sizes along the first axis are neither zero nor what rounding leaves of a zero.
+
+    Units spread sizes out. Rounding leaves a gap of nearly the whole precision below the rest.
+    """
+    xp, present = namespace(bits), bits > -np.inf
+    ordered = xp.sort(xp.where(present, bits, np.finfo(bits.dtype).min / 2), axis=0)
+    wide = xp.diff(ordered, axis=0) > -0.75 * math.log2(epsilon(dtype))
+    lowest = xp.where(wide, ordered[1:], -np.inf).max(0, keepdims=True, initial=-np.inf)
+    return present & (bits >= lowest)
 
 
 def _normalise(matrix: Any, axis: int | None) -> tuple[Any, Any]:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxctrl._analysis import energy_rank
@@ -62,14 +61,13 @@ def controllability(system: Any, T: Any = None, *, method: str = "auto") -> Cont
           modes      -2
           No input moves the modes listed, so most targets are out of reach.
     """
-    with jax.ensure_compile_time_eval():
-        system = _read(system, T, method, "controllability")
-        if isinstance(system, BilinearSystem):
-            return Controllability(_judge_bilinear(system, method))
-        linear, context = system._linear_part, _context(system)
-        if not isinstance(linear, TimeInvariantSystem):
-            return Controllability(_judge_varying(linear, T, method, context))
-        return Controllability(_judge(Model.of(linear), linear, T, method, context))
+    system = _read(system, T, method, "controllability")
+    if isinstance(system, BilinearSystem):
+        return Controllability(_judge_bilinear(system, method))
+    linear, context = system._linear_part, _context(system)
+    if not isinstance(linear, TimeInvariantSystem):
+        return Controllability(_judge_varying(linear, T, method, context))
+    return Controllability(_judge(Model.of(linear), linear, T, method, context))
 
 
 def observability(system: Any, T: Any = None, *, method: str = "auto") -> Observability:
@@ -95,21 +93,20 @@ def observability(system: Any, T: Any = None, *, method: str = "auto") -> Observ
         >>> print(report.verdict, report.rank, report.unobservable_modes.real)
         unobservable 1 [0.]
     """
-    with jax.ensure_compile_time_eval():
-        given, system = system, _read(system, T, method, "observability")
-        if system.C is None and not isinstance(given, System) and np.size(given.C):
-            # `as_system` drops C beside feedthrough, which has no bearing on this question.
-            system = LinearSystem(given.A, None, given.C, discrete=system.discrete)
-        if system.C is None:
-            raise ValueError(
-                f"Observability needs an output y = Cx, and this {type(system).__name__} has none; "
-                "give C to a LinearSystem, SecondOrderSystem or HigherOrderSystem."
-            )
-        linear, C = system._linear_part, np.asarray(system.C)
-        assert isinstance(linear, TimeInvariantSystem)
-        require_finite(C)
-        dual = Model.of(linear).transposed(C)
-        return Observability(_judge(dual, linear, T, method, _context(system)))
+    given, system = system, _read(system, T, method, "observability")
+    if system.C is None and not isinstance(given, System) and np.size(given.C):
+        # `as_system` drops C beside feedthrough, which has no bearing on this question.
+        system = LinearSystem(given.A, None, given.C, discrete=system.discrete)
+    if system.C is None:
+        raise ValueError(
+            f"Observability needs an output y = Cx, and this {type(system).__name__} has none; "
+            "give C to a LinearSystem, SecondOrderSystem or HigherOrderSystem."
+        )
+    linear, C = system._linear_part, np.asarray(system.C)
+    assert isinstance(linear, TimeInvariantSystem)
+    require_finite(C)
+    dual = Model.of(linear).transposed(C)
+    return Observability(_judge(dual, linear, T, method, _context(system)))
 
 
 def _read(system: Any, T: Any, method: Any, verb: str) -> System:

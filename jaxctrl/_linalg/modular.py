@@ -50,11 +50,11 @@ def residues(matrix: Inexact[np.ndarray, "rows columns"], p: int) -> Residues:
         integers = np.ldexp(fractions, 53).astype(np.int64) % p
         return integers.astype(np.uint64) * powers[exponents - lowest] % p
 
-    values = of_real(matrix.real)
+    values = of_real(np.real(matrix))
     if np.iscomplexobj(matrix):
         roots = (pow(base, (p - 1) // 4, p) for base in itertools.count(2))
         i = next(root for root in roots if root * root % p == p - 1)
-        values += i * of_real(matrix.imag) % p
+        values += i * of_real(np.imag(matrix)) % p
     return _reduce(values.astype(np.float64), p)
 
 
@@ -111,7 +111,7 @@ class Span:
     def quotient(self, A: Residues) -> Residues:
         """What A does to vectors modulo this space, in the coordinates that are not pivots."""
         free = np.setdiff1d(np.arange(len(A)), self.pivots)
-        inside = _product(self.rows[:, free].T, A[np.ix_(self.pivots, free)], self.p)
+        inside = _product(self.rows[:, free].T, A[self.pivots][:, free], self.p)
         return _reduce(A[np.ix_(free, free)] - inside, self.p)
 
     def _absorb_block(self, block: Residues) -> Bool[np.ndarray, " rows"]:
