@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import struct
 import tracemalloc
 import zipfile
 
@@ -189,6 +190,13 @@ def test_a_struct_that_holds_itself_is_refused(tmp_path):
         loop["again"] = loop
 
     assert "damaged" in load_or_refusal(tmp_path / "m.mat", version_73(fill))
+
+
+def test_a_ring_of_free_blocks_in_version_73_is_refused(tmp_path):
+    stored = bytearray(contents("version73.mat", A=A))
+    block, address = struct.unpack_from("<2Q", stored, stored.index(b"HEAP") + 16)
+    struct.pack_into("<Q", stored, 512 + address + block, block)
+    assert "damaged" in load_or_refusal(tmp_path / "m.mat", stored)
 
 
 def test_nothing_is_unpickled(tmp_path):

@@ -3,16 +3,16 @@
 Nothing outside the file is read: links, external storage and filter plug-ins are refused.
 """
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from jaxctrl._files.matlab import classes
+from jaxctrl._files.matlab.hdf5 import open_hdf5
 from jaxctrl._files.variables import (
     IS_TEXT,
     MOST_ENTRIES,
@@ -20,7 +20,6 @@ from jaxctrl._files.variables import (
     Labels,
     Refusal,
     Variable,
-    open_file,
     require_small,
 )
 
@@ -31,10 +30,8 @@ _BUILT_IN_FILTERS = {1, 2, 3}
 _MOST_DEPTH = 32
 
 
-def read_version_73(path: Path, stream: BinaryIO) -> Iterator[Variable]:
-    import h5py
-
-    with h5py.File(stream) as file:
+def read_version_73(path: Path) -> Iterator[Variable]:
+    with open_hdf5(path) as file:
         for name in file:
             if not name.startswith("#"):  # The stores that cells and objects refer to.
                 yield from _variables(path, name, _child(path, file, name), 0)
@@ -150,10 +147,7 @@ def _stored(path: Path, dataset: Any) -> np.ndarray:
 
 
 def _reopen(path: Path, reference: Any, read: Callable[[Path, Any], Any]) -> Any:
-    import h5py
-
-    with contextlib.ExitStack() as stack:
-        file = stack.enter_context(h5py.File(stack.enter_context(open_file(path))))
+    with open_hdf5(path) as file:
         return read(path, file[reference])
 
 

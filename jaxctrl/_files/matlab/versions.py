@@ -25,8 +25,9 @@ def read_mat(path: Path) -> list[Variable]:
     with open_file(path) as stream, decoding(path):
         version, _ = matfile_version(stream)
         stream.seek(0)
-        reader = (_read_version_4, read_version_5, read_version_73)[version]
-        return collect(path, reader(path, stream))
+        if version == 2:
+            return collect(path, read_version_73(path))
+        return collect(path, (read_version_5 if version else _read_version_4)(path, stream))
 
 
 def _read_version_4(path: Path, stream: BinaryIO) -> Iterator[Variable]:

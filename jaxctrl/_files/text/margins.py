@@ -102,9 +102,9 @@ def _with_heading(
     # R writes no corner above the names of the rows. But a title may have as many words.
     is_numbered = all(name[-1:].isdigit() for name in names)
     if has_index is None:
-        if are_labels(column) or (counts(column) and (is_numbered or min(height, width) > 2)):
+        if are_labels(column) or (counts(column) and (is_numbered or min(height, width) > 5)):
             has_index = True
-        elif width > 2 and (is_numbered or (separator != " " and width > 3)):
+        elif is_numbered or (counts(column) and height > 2) or (separator != " " and width > 3):
             raise ValueError(
                 f"Line {heading.line} of {path} has one name fewer than the rows have cells; pass "
                 f"{INDEX} if the first column names the rows, and otherwise {NO_INDEX}."

@@ -18,6 +18,7 @@ _QUOTED = re.compile(r'"[^"]*"')
 _OPEN_QUOTE = re.compile(r'^([^#%].*[,;\t])?"[^"]*$')
 _CLOSING_QUOTE = re.compile(r'[^",;\t]+"([,;\t]|$)')
 _SPACED_COMPLEX = re.compile(r"(?<=\d) +([-+]) +(?=[\d.][^ ]*[ij]\b)")
+_SPACED_NUMBERS = re.compile(r"\d (?!\d{3}\b) *[-+]?\.?\d")
 _DECIMAL_COMMA = re.compile(r"([-+−]?\d+)(?:,(\d+)([eE][-+]?\d+)?)?")
 _THOUSANDS = re.compile(r"[-+−]?(\d{1,3}|[1-9]\d{0,2}(,\d{3})+)\.\d+")
 # Titles may hold any punctuation, so the last few lines tell how a table is written.
@@ -70,6 +71,8 @@ def split_table(path: Path, text: str, decimal: str | None) -> tuple[list[Row], 
     sample = max(list(lines.values())[: -SAMPLE - 1 : -1], key=_numeric_weight)
     if separator is None:
         separator = _separator(sample, decimal)
+        if separator == "\t" and any(map(_has_spaced_numbers, lines.values())):
+            separator = " "
         if separator in ", " and decimal is None:
             _require_no_lone_column(path, lines)
     width = len(split_line(path, max(lines), sample, separator).cells)
@@ -124,6 +127,13 @@ def _separator(line: str, decimal: str | None) -> str:
     return " " if whole else ","
 
 
+def _has_spaced_numbers(line: str) -> bool:
+    """Whether spaces part numbers in a line without words, rather than set thousands apart."""
+    return (
+        " " in line and bool(_SPACED_NUMBERS.search(line)) and not re.search(r"[^\W\deEdD]", line)
+    )
+
+
 def _require_no_lone_column(path: Path, lines: dict[int, str]) -> None:
     """Refuse two columns that look more like one column with commas inside its numbers."""
     body = {number: line.strip() for number, line in lines.items()}
@@ -148,7 +158,8 @@ def _require_no_lone_column(path: Path, lines: dict[int, str]) -> None:
     is_odd = any(whole in ("-0", "−0") or re.match(r"0\d", part) for whole, part in pairs)
     # Short whole numbers are far more often cells, and two such lines a square matrix.
     is_long = any(len(part) > 1 and part[-1] != "0" for _, part in pairs)
-    if is_odd or len(pairs) < len(body) or (len(body) > 2 and (is_long or titles)):
+    signs = is_long + bool(titles) + (len(body) > 2)
+    if is_odd or len(pairs) < len(body) or signs > 1:
         raise ValueError(
             f"{where} may mark decimals or separate cells; pass {COMMA} for one column of "
             f"decimals, or {POINT} for two columns."

@@ -47,6 +47,10 @@ def _is_labelled_row(cells: list[str]) -> bool:
     return all(map(is_number, rest)) and len(rest) > (1 if any(map(is_fraction, rest)) else 3)
 
 
+def _is_prose(cells: list[str]) -> bool:
+    return any(map(is_word, cells)) and not any(is_number(cell) or is_gap(cell) for cell in cells)
+
+
 def _is_title(row: Row, typical: Row) -> bool:
     filled = [cell for cell in row.cells if cell]
     words = sum(map(is_word, filled))
@@ -54,8 +58,9 @@ def _is_title(row: Row, typical: Row) -> bool:
         return False
     if len(row.cells) == len(typical.cells):
         pairs = zip(row.cells, typical.cells, strict=True)
-        return are_labels([cell for cell, below in pairs if not is_word(below)])
-    if not any(is_number(cell) or is_gap(cell) for cell in filled):
+        above = [cell for cell, below in pairs if cell and not is_word(below)]
+        return are_labels(above) or _is_prose(above)
+    if _is_prose(filled):
         return True
     # A title may hold numbers, but must not be a row of data that has lost a cell.
     has_labels = is_word(next((cell for cell in typical.cells if cell), ""))

@@ -1,0 +1,51 @@
+"""Opening an HDF5 file that may be damaged."""
+
+import contextlib
+import io
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+# Addresses count from the end of MATLAB's own header.
+_BASE = 512
+# A group's heap of names: its signature, size, first free block and address.
+_HEAP = struct.Struct("<8s3Q")
+_HEAP_SIGNATURE = b"HEAP\0"
+_END_OF_LIST = 1
+
+
+@contextlib.contextmanager
+def open_hdf5(path: Path) -> Iterator[Any]:
+    import h5py
+
+    with _WatchedFile(path) as stream, h5py.File(stream) as file:
+        yield file
+
+
+class _WatchedFile(io.BufferedReader):
+    """A file that checks each heap as HDF5 reads it.
+
+    One wrong byte can close a heap's list of free blocks into a ring, which HDF5 then follows
+    until memory runs out.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(path))
+
+    def readinto(self, buffer: Any, /) -> int:
+        count = super().readinto(buffer)
+        opening = bytes(memoryview(buffer)[: _HEAP.size])
+        if len(opening) == _HEAP.size and opening.startswith(_HEAP_SIGNATURE):
+            self._require_end(*_HEAP.unpack(opening)[1:])
+        return count
+
+    def _require_end(self, size: int, block: int, address: int) -> None:
+        place, seen = self.tell(), set()
+        while block != _END_OF_LIST and block < size:
+            if block in seen:
+                raise ValueError("The free blocks of a heap form a ring.")
+            seen.add(block)
+            self.seek(_BASE + address + block)
+            block = int.from_bytes(self.read(8), "little")
+        self.seek(place)
