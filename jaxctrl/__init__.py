@@ -6,7 +6,7 @@ from jaxctrl._analysis.feedback import feedback
 from jaxctrl._analysis.kalman import controllability_matrix
 from jaxctrl._analysis.margin import controllability_margin
 from jaxctrl._analysis.plucker import plucker_matrix
-from jaxctrl._analysis.report import Controllability
+from jaxctrl._analysis.report import Controllability, Observability
 from jaxctrl._analysis.verbs import controllability, observability
 from jaxctrl._files.matrices import load_matrix
 from jaxctrl._files.models import load_system
@@ -44,6 +44,7 @@ __all__ = [
     "Controllability",
     "HigherOrderSystem",
     "LinearSystem",
+    "Observability",
     "Plan",
     "QuadraticCost",
     "SecondOrderSystem",
