@@ -44,7 +44,7 @@ def test_bad_input_is_named_even_without_throw(verb, change, cause):
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"T": np.inf}, "must be finite"), ({"tol": 0}, "tol must be"), ({"cost": 1}, "only cost")],
+    [({"T": np.inf}, "must be finite"), ({"tol": 0}, "tol must be"), ({"cost": 1}, "cost must")],
 )
 def test_bad_options_of_steer(change, cause):
     with pytest.raises(ValueError, match=cause):

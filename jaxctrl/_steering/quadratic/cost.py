@@ -39,10 +39,10 @@ class QuadraticCost(eqx.Module):
 
     Example:
         >>> import jaxctrl as jc
-        >>> cost = jc.QuadraticCost(state=1)
-        >>> plan = jc.steer(jc.LinearSystem(0, 1), 1, 0, 50, cost=cost)  # x = exp(-t)
-        >>> print(f"{plan.cost:.9f} {plan.energy:.9f} {plan.x(1)[0]:.9f}")
-        1.000000000 0.500000000 0.367879441
+        >>> cart = jc.LinearSystem([[0, 1], [0, 0]], [0, 1])
+        >>> plan = jc.steer(cart, [1, 0], [0, 0], 50, cost=jc.QuadraticCost(state=1))
+        >>> print(f"{plan.cost**2:.9f} {plan.energy:.9f}")
+        3.000000000 0.288675135
     """
 
     state: Inexact[Array, "..."] | None
