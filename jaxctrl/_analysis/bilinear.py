@@ -81,7 +81,7 @@ def near_controllability(system: BilinearSystem) -> NearControllability:
     modes = np.array([mode.eigenvalue for mode in blamed], complex)
     rank = sum(mode.largest_block for mode in structure.modes)
     return NearControllability(
-        verdict, reason, rank, structure.margin, modes if modes.imag.any() else modes.real
+        verdict, reason, rank, structure.margin, modes if np.imag(modes).any() else np.real(modes)
     )
 
 

@@ -51,7 +51,7 @@ def jordan_structure(A: np.ndarray) -> Structure:
     unit = np.ldexp(1.0, np.frexp(size)[1] - 1)
     size = size / unit or 1.0
     # By way of the real form, whose real eigenvalues get no imaginary part from rounding.
-    T = rsf2csf(*schur(balanced / unit))[0]
+    T = rsf2csf(*schur(balanced / unit)[:2])[0]
     labels, margin = _clusters(T, rounding * size)
     modes = []
     for label in np.unique(labels):

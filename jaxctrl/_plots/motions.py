@@ -122,10 +122,12 @@ def _compress(axes: "Axes", values: np.ndarray) -> None:
     """A logarithmic scale for both signs, if a few rows of values dwarf the rest."""
     sizes = abs(values).max(axis=1)
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    if sizes.size and sizes.max() > 30 * (usual := np.quantile(sizes, 0.25)):
-        linear = 10 ** np.floor(np.log10(usual))
-        axes.set_yscale("symlog", linthresh=linear, linscale=np.log10(sizes.max() / linear) / 2.5)
-        axes.locator_params(axis="y", numticks=7)
+    if sizes.size and sizes.max() > 30 * (usual := np.quantile(sizes, 0.15)):
+        low, high = np.floor(np.log10([usual, sizes.max()]))
+        decades = 10 ** np.arange(low, high + 1, np.ceil((high - low + 1) / 4))
+        axes.set_yscale("symlog", linthresh=decades[0], linscale=(high - low) / 3)
+        axes.set_yticks([*-decades[::-1], 0, *decades])
+        axes.minorticks_off()
         axes.autoscale(axis="y")
 
 

@@ -21,18 +21,18 @@ def draw_root_locus(axes: "Axes", choice: Choice) -> None:
         left, right = _window(locus)
         branches = _branches(choice, left, right)
     for index, branch in enumerate(branches.T):
-        axes.plot(branch.real, branch.imag, color=f"C{index % 10}", linewidth=1.2)
+        axes.plot(np.real(branch), np.imag(branch), color=f"C{index % 10}", linewidth=1.2)
     far = locus.controls[locus.controls < left]
     chosen = f"controls at K = {locus.K:.6g}" + "".join(f"\n(and {u:.6g})" for u in far)
     marks = {"color": "black", "linestyle": "", "zorder": 3}
-    axes.plot(locus.poles.real, locus.poles.imag, marker="x", label="poles, K = 0", **marks)
+    axes.plot(np.real(locus.poles), np.imag(locus.poles), marker="x", label="poles, K = 0", **marks)
     zeros = locus.zeros, 0 * locus.zeros
     axes.plot(*zeros, marker="o", markersize=9, fillstyle="none", label="double zeros", **marks)
     axes.plot(locus.controls, 0 * locus.controls, marker=".", label=chosen, **marks)
     # A branch may also pass far overhead, on a wide arc.
     inside = abs(branches - (left + right) / 2) <= 2 * (right - left)
-    inside &= (left <= branches.real) & (branches.real <= right)
-    height = 1.15 * abs(branches.imag[inside]).max(initial=0) or (right - left) / 8
+    inside &= (left <= np.real(branches)) & (np.real(branches) <= right)
+    height = 1.15 * abs(np.imag(branches)[inside]).max(initial=0) or (right - left) / 8
     axes.set(xlim=(left, right), ylim=(-height, height), xlabel="Re u", ylabel="Im u")
     axes.set_title(
         f"Root locus for q = {locus.q}, all real from K = {locus.least_K:.4g}", fontsize="medium"
@@ -43,9 +43,9 @@ def draw_root_locus(axes: "Axes", choice: Choice) -> None:
 
 def _window(locus: RootLocus) -> tuple[float, float]:
     """The range of Re u to show. One root runs off to -∞, and would squeeze the others."""
-    points = np.concatenate([locus.zeros, locus.controls[1:], locus.poles.real[1:-1]])
+    points = np.concatenate([locus.zeros, locus.controls[1:], np.real(locus.poles)[1:-1]])
     width = np.ptp(points) or 1
-    others = np.array([locus.controls[0], *locus.poles.real[[0, -1]]])
+    others = np.array([locus.controls[0], *np.real(locus.poles)[[0, -1]]])
     points = np.append(points, others[abs(others - points.mean()) < 2.5 * width])
     return points.min() - width / 8, points.max() + width / 8
 
@@ -65,8 +65,8 @@ def _branches(choice: Choice, left: float, right: float) -> np.ndarray:
     for _ in range(_MOST_GAINS):
         roots = group.any_controls(centre + width * np.sinh(min(position + step, end)))
         roots = roots[linear_sum_assignment(abs(rows[-1][:, None] - roots))[1]]
-        in_view = (np.maximum(roots.real, rows[-1].real) >= left) & (
-            np.minimum(roots.real, rows[-1].real) <= right
+        in_view = (np.maximum(np.real(roots), np.real(rows[-1])) >= left) & (
+            np.minimum(np.real(roots), np.real(rows[-1])) <= right
         )
         if abs(roots - rows[-1])[in_view].max(initial=0) > _STRIDE * width and step > 1e-7:
             step /= 2

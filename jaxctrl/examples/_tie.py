@@ -27,4 +27,5 @@ def tie_bilinear() -> Problem:
         [-1, 0, -2, -1, -1],
         [3, 0, 0, 0, 1],
     ]
-    return Problem(BilinearSystem(A), x0=[1, 0, 0, 1, 0], x1=[-120, -50, 20, -120, 150], T=None)
+    x0, x1 = [1, 0, 0, 1, 0], [-120, -50, 20, -120, 150]
+    return Problem(BilinearSystem(A), x0, x1, T=None)  # pyright: ignore[reportArgumentType]

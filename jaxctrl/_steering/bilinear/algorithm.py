@@ -57,7 +57,7 @@ def run_algorithm(
     def price(choice: Choice) -> float:
         group, level = choice
         steps = len(flips) + group.q * (2 * len(group.eigenvalues) + 1)
-        return steps * (flips @ flips + group.q * group.energy(level))
+        return steps * (float(flips @ flips) + group.q * group.energy(level))
 
     trials = []
     for choice in itertools.islice(sorted(choices, key=price), _MOST_TRIALS):

@@ -58,7 +58,7 @@ class Conditions(NamedTuple):
 
     def are_met(self, u: np.ndarray) -> np.ndarray:
         rounding = 16 * _EPS * _times(abs(self.jacobian(u)), abs(u) + self.room(u))
-        return (abs(self.residuals(u)) <= self.slack + np.minimum(rounding, 1e-3)).all(axis=1)
+        return (abs(self.residuals(u)) - np.minimum(rounding, 1e-3)).max(axis=1) <= self.slack
 
     def moved(self, u: np.ndarray, step: np.ndarray) -> np.ndarray:
         longest = np.max(abs(step) / self.room(u), axis=1, keepdims=True)

@@ -61,7 +61,7 @@ def land(shot: Shot, controls: np.ndarray, corrections: int = _MOST_CORRECTIONS)
         jacobian, rounding = _sensitivities(shot, controls, states)
 
     miss = _distance(shot, states) + rounding
-    sizes = np.append(states.astype(float), [controls @ controls, miss])
+    sizes = np.append(states.astype(float), [float(controls @ controls), miss])
     if not (abs(sizes) < np.finfo(shot.dtype).max).all() or not np.isfinite(jacobian).all():
         return Landing(controls, states.astype(float), np.inf, np.inf)
     condition = np.linalg.cond(jacobian) ** 2 if len(controls) >= len(shot.A) else np.inf
