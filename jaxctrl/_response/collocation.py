@@ -21,6 +21,7 @@ from numpy.polynomial import legendre
 
 from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import is_double, real_dtype
+from jaxctrl._linalg.tracing import variation
 from jaxctrl._systems.base import System
 
 
@@ -163,6 +164,13 @@ def locate(edges: Float[Array, " P+1"], part: Float[Array, ""]) -> tuple[Array, 
     inside = jnp.maximum(lax.stop_gradient(part), np.finfo(edges.dtype).tiny)
     index = jnp.clip(jnp.searchsorted(edges, inside) - 1, 0, len(edges) - 2)
     return index, (part - edges[index]) / (edges[index + 1] - edges[index])
+
+
+def pinned(edges: Float[Array, " P+1"], T: Float[Array, ""]) -> Float[Array, " P+1"]:
+    """The same edges, staying at their times when T varies, as the jumps of A, B and f do."""
+    usable = jnp.isfinite(T) & (T > 0)
+    T = jnp.where(usable, T, 1)
+    return jnp.where(edges < 1, edges - edges * variation(T) / T, edges)
 
 
 def halve(edges: Float[Array, " P+1"]) -> Float[Array, " 2P+1"]:

@@ -20,7 +20,8 @@ _NAMES = {"transition": "The transition matrix", "root": "The Gramian"}
 def read_linear(system: Any, result: str) -> System:
     """A system of any linear kind. `result` is for the error message."""
     system = as_system(system)
-    if not system._is_linear:
+    # A bilinear system refuses here, in its own words.
+    if system._linear_part is not system:
         raise ValueError(
             f"A semilinear system has no {result}; pass `system.linear` for its linear part's."
         )

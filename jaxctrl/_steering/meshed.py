@@ -14,7 +14,6 @@ from jaxctrl._linalg.tracing import (
     batch_max,
     compiled,
     select,
-    variation,
     with_derivatives_of,
     zeros_unless,
 )
@@ -195,7 +194,7 @@ def _with_derivatives(plan: Plan, search: Search, whitening: Whitening, data: _D
     return eqx.tree_at(
         lambda plan: (plan.energy, plan._path),
         plan,
-        (energy, NodalPath(*data, _pinned(path.edges, data[2]), U, states)),
+        (energy, NodalPath(*data, collocation.pinned(path.edges, data[2]), U, states)),
     )
 
 
@@ -204,12 +203,5 @@ def _smooth_motion(data: _Data, frozen: tuple[Array, Whitening, Search, Array]) 
     edges, whitening, search, ok = frozen
     # Whatever a failed member of a batch computes below stops here on its way back.
     data = select(ok, data, lax.stop_gradient(data))
-    equations = Equations.of(*data, _pinned(edges, data[2]), whitening)
+    equations = Equations.of(*data, collocation.pinned(edges, data[2]), whitening)
     return zeros_unless(ok, _motion(equations, retrace(equations, search)))
-
-
-def _pinned(edges: Float[Array, " P+1"], T: Float[Array, ""]) -> Float[Array, " P+1"]:
-    """The same edges, staying at their times when T varies, as the jumps of A, B and f do."""
-    usable = jnp.isfinite(T) & (T > 0)
-    T = jnp.where(usable, T, 1)
-    return jnp.where(edges < 1, edges - edges * variation(T) / T, edges)

@@ -6,7 +6,9 @@ closes over could not leave `jit` or `vmap`. So a function is traced once, and e
 it used becomes a leaf.
 """
 
-from collections.abc import Callable
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -88,13 +90,15 @@ def trace(
     *arguments: jax.ShapeDtypeStruct,
 ) -> Formula:
     """`finish(function(*arguments))` as a formula. `name` is for error messages."""
+    _require_arguments(function, name, len(arguments))
     parameters, rest = eqx.partition(function, eqx.is_inexact_array)
 
     def call(parameters: Any, *arguments: Array) -> Array:
         return finish(eqx.combine(parameters, rest)(*arguments))
 
     try:
-        closed = jax.make_jaxpr(call)(parameters, *arguments)
+        with _checked_indices():
+            closed = jax.make_jaxpr(call)(parameters, *arguments)
     except _NEEDS_VALUES as error:
         raise ValueError(
             f"{name} is traced by JAX, so it cannot hand its arguments to NumPy, math or a Python "
@@ -122,3 +126,29 @@ def trace(
         return number if isinstance(number, jax.Array) else jax.device_put(np.array(number))
 
     return Formula(jax.tree.map(copied, parameters), [copied(n) for n in numbers], program)
+
+
+def _require_arguments(function: Callable[..., Any], name: str, count: int) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # Some built-in functions have none.
+        return
+    try:
+        signature.bind(*range(count))
+    except TypeError as error:
+        form = ", ".join("tx"[:count])
+        raise ValueError(
+            f"{name} is called as {name}({form}), but takes ({', '.join(signature.parameters)}); "
+            f"wrap it in `lambda {form}: ...`."
+        ) from error
+
+
+@contextlib.contextmanager
+def _checked_indices() -> Iterator[None]:
+    """JAX would read x[1] of a single position as x[0], where the velocity may have been meant."""
+    before = jax.config.values["jax_check_static_indices"]
+    jax.config.update("jax_check_static_indices", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_check_static_indices", before)

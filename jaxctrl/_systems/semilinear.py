@@ -42,7 +42,10 @@ class SemilinearSystem(System):
     def __init__(self, linear: Any, f: Callable[[Any, Any], Any]) -> None:
         self.linear = as_system(linear)
         if self.linear.discrete or not self.linear._is_linear:
-            raise ValueError("The first argument must be a linear system in continuous time.")
+            kind = ("discrete " if self.linear.discrete else "") + type(self.linear).__name__
+            raise ValueError(
+                f"The first argument must be a linear system in continuous time, but is a {kind}."
+            )
         if jnp.issubdtype(self._dtype, jnp.complexfloating):
             raise ValueError(_REAL_ONLY)
         if not callable(f):
@@ -61,7 +64,14 @@ class SemilinearSystem(System):
             return values.reshape(-1).astype(dtype)
 
         arguments = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(), (size,)])
-        self.f = trace(f, "f", vector, *arguments)
+        try:
+            self.f = trace(f, "f", vector, *arguments)
+        except IndexError as error:
+            cure = "; for a force that depends on the velocity, use `linear.first_order()`"
+            what = f"the position{cure}" if self.order > 1 else "the state"
+            raise ValueError(
+                f"f(t, x) has a bad index ({error}). x holds {size} number(s), {what}."
+            ) from error
 
     @property
     def C(self) -> Array | None:  # pyright: ignore[reportIncompatibleVariableOverride]

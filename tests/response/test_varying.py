@@ -162,3 +162,5 @@ def test_failures_and_bad_input_are_named(verb):
         verb(turning(), 3, resolution=0)
     with pytest.raises(ValueError, match=r"system\.linear"):
         verb(jc.SemilinearSystem(turning(), lambda t, x: x**2), 3)
+    with pytest.raises(ValueError, match="bilinear"):
+        verb(jc.BilinearSystem(1), 3)

@@ -164,6 +164,7 @@ def test_a_linear_plan_has_a_zero_jacobian_and_a_failed_one_has_none():
         ({"output": [1, 0]}, "3 column"),
         ({"resolution": 0}, "number of panels"),
         ({"system": jc.LinearSystem(1, 1, discrete=True)}, "continuous time"),
+        ({"system": jc.BilinearSystem(1)}, "bilinear"),
         ({"system": jc.LinearSystem(1j, 1)}, "real"),
     ],
 )
@@ -189,3 +190,8 @@ def test_the_estimate_climbs_to_the_steepest_point(box, T, expected):
 def test_a_bad_box_is_refused(box, message):
     with pytest.raises(ValueError, match=message):
         jc.estimate_lipschitz(jnp.multiply, box, 1)
+
+
+def test_a_box_with_fewer_numbers_than_f_reads_is_refused():
+    with pytest.raises(ValueError, match="one for each state"):
+        jc.estimate_lipschitz(lambda t, x: x[0] * x[1], (-1, 1), 1)

@@ -208,6 +208,18 @@ def test_a_plain_gradient_of_a_switched_system():
     assert relative_error(jax.grad(values)(point), expected) < 1e-5
 
 
+def test_a_switched_plan_is_refined_and_a_longer_horizon_leaves_the_switch_in_place():
+    def energy(T):
+        plan = jc.steer(varying(1.0, switch=2.0, at=1.5)[0], [1, 0], [0, 0], T, resolution=8)
+        refined = jc.refine(plan, resolution=8)
+        return refined.energy, jax.lax.stop_gradient(plan)
+
+    least, slope, plan = jax.jvp(energy, (3.0,), (1.0,), has_aux=True)
+    assert least == pytest.approx(float(plan.energy), rel=1e-12)
+    # The derivative in T is the Hamiltonian at T, which at the origin is -u².
+    assert slope == pytest.approx(-(float(plan.u(3)[0]) ** 2), rel=1e-9)
+
+
 def test_a_time_varying_system_keeps_the_factored_accuracy():
     # A change of clock, τ = (t + 1)², makes this the rod with cond(W) = 5e14 and keeps its energy.
     A, B = rod(10)
@@ -227,6 +239,9 @@ def test_a_time_varying_system_keeps_the_factored_accuracy():
         (lambda: jc.SemilinearSystem(jc.LinearSystem(1, 1), 3), "must be a function"),
         (lambda: jc.SemilinearSystem(jc.LinearSystem(1j, 1), lambda t, x: x), "must be real"),
         (lambda: jc.SemilinearSystem(oscillator(), lambda t, x: x), "linear system in continuous"),
+        (lambda: jc.SemilinearSystem(jc.BilinearSystem(1), lambda t, x: x), "BilinearSystem"),
+        (lambda: jc.SemilinearSystem(jc.LinearSystem(1, 1), jnp.sin), r"called as f\(t, x\)"),
+        (lambda: jc.SemilinearSystem(jc.SecondOrderSystem(0, 1), lambda t, x: x[1]), "velocity"),
         (lambda: jc.TimeVaryingSystem(lambda t: [t, t]), "A must be a square matrix"),
         (lambda: jc.TimeVaryingSystem(np.eye(2), lambda t: t), "B must have 2 row"),
         (lambda: jc.minimum_energy(oscillator(), 0, 1, 1), "needs a linear system"),

@@ -17,12 +17,12 @@ import jaxctrl as jc
 from jaxctrl._steering.refinement import progress
 
 
-def oscillator(K=0.0, gravity=0.0, cubic=0.0, spring=0.0, B=1.0):
+def oscillator(K=0.0, gravity=0.0, cubic=0.0, spring=0.0, B=1.0, floor=-1e9):
     # As arrays, known and differentiated coefficients give the same formula.
-    gravity, cubic, spring = jnp.array([gravity, cubic, spring])
+    gravity, cubic, spring, floor = jnp.array([gravity, cubic, spring, floor])
 
     def f(t, x):
-        return -gravity * jnp.sin(x) - cubic * x**3 - spring * x
+        return -gravity * jnp.sin(x) - cubic * x**3 - spring * x + 0 * jnp.sqrt(x - floor)
 
     return jc.SemilinearSystem(jc.SecondOrderSystem(K, B), f)
 
@@ -122,6 +122,16 @@ def test_a_plan_that_cannot_land_stays_failed():
     assert refined.energy == np.inf
 
 
+def test_a_search_that_runs_into_nan_keeps_the_plan_or_names_the_cause():
+    # The given motion stays above 0, and the least one swings back to -0.48.
+    plan = swing(1, 6, gravity=1.0, floor=-0.24)
+    refined = jc.refine(plan)
+    assert refined.energy <= plan.energy
+    assert integrate(refined, gravity=1.0)[0] < 1e-8
+    with pytest.raises(jc.SteeringError, match="gave NaN"):
+        jc.refine(plan, bounds=(-0.4, 0.4))
+
+
 def test_the_gradient_of_the_energy_matches_finite_differences():
     def energy(data):
         K, gravity, target, T, high = data
@@ -137,15 +147,18 @@ def test_a_traced_batch_with_another_optimiser_has_a_status_each():
 
     def limited(limit):
         refined = jc.refine(plan, bounds=(-limit, limit), optimizer=optax.adam(1e-2), throw=False)
-        return refined.energy, refined.status
+        return refined.u(0.45)[0], (refined.energy, refined.status)
 
     limits = jnp.array([7, 5, 3, -1.0])
-    lowered = jax.jit(jax.vmap(limited)).lower(limits)
+    lowered = jax.jit(jax.vmap(jax.jacfwd(limited, has_aux=True))).lower(limits)
     assert "callback" not in lowered.as_text()
-    energies, statuses = lowered.compile()(limits)
+    slopes, (energies, statuses) = lowered.compile()(limits)
     np.testing.assert_allclose(energies, [12, saturated_energy(5), np.inf, np.inf], rtol=1e-9)
     names = [jc.Status(status).name for status in statuses.tolist()]
     assert names == ["OK", "OK", "INFEASIBLE", "INVALID_INPUT"]
+    # The ramp is limit·(1/2 - t)/a, with a as in `saturated_energy`.
+    a = np.sqrt(3 / 4 - 3 / 5)
+    np.testing.assert_allclose(slopes[:2], [0, 0.05 * (1 / a - 3 / (10 * a**3))], atol=1e-8)
 
 
 def test_bounded_steps_match_a_quadratic_program():

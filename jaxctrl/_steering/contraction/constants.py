@@ -11,7 +11,7 @@ from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._linalg.norms import norm
 from jaxctrl._linalg.tracing import compiled, with_derivatives_of
-from jaxctrl._response.collocation import Grid, halve
+from jaxctrl._response.collocation import Grid, halve, pinned
 from jaxctrl._steering.contraction.kernel import Kernel, build_kernel, leading_inverse
 from jaxctrl._steering.contraction.responses import SteadyResponse, look_up
 from jaxctrl._steering.contraction.sampling import spread_over, tabulate
@@ -23,6 +23,7 @@ from jaxctrl._steering.contraction.suprema import (
 )
 from jaxctrl._steering.status import Status
 from jaxctrl._systems.base import System
+from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 
 def constants(
@@ -76,6 +77,9 @@ def _search(system: System, kernel: Kernel, intervals: int) -> tuple[Array, Arra
 def _at_places(
     system: System, C: Array, T: Array, edges: Array, places: Array, intervals: int
 ) -> Float[Array, " 5"]:
+    if not isinstance(system._linear_part, TimeInvariantSystem):
+        # A maximum may sit at a jump of A or B.
+        edges, places = pinned(edges, T), pinned(places, T)
     kernel, spread = build_kernel(system, C, T, edges), spread_over(edges, intervals)
     norms = _norms(system, kernel, places[:4])
     if not isinstance(kernel.S, SteadyResponse):

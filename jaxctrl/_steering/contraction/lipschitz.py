@@ -51,7 +51,9 @@ def estimate_lipschitz(f: Callable[[Any, Any], Any], box: Any, T: Any) -> Float[
     blank = LinearSystem(np.zeros((len(low), len(low)), low.dtype))
     try:
         system = SemilinearSystem(blank, f)
-    except (TypeError, IndexError) as error:
+    except (TypeError, ValueError) as error:
+        if isinstance(error, ValueError) and not isinstance(error.__cause__, IndexError):
+            raise
         raise ValueError(
             f"f(t, x) fails for an x of {len(low)} number(s); give the box one for each state."
         ) from error

@@ -54,6 +54,8 @@ class Finding(NamedTuple):
     # The error in `energy`, and whether the linearised system cannot land within the bounds.
     doubt: Float[Array, ""]
     blocked: Bool[Array, ""]
+    # Whether f was not finite at the latest trial, which may be a later one than this.
+    undefined: Bool[Array, ""]
     G: Float[Array, "p unknowns"]
     rounding: Float[Array, ""]
 
@@ -123,6 +125,7 @@ def descend(
 
         unlanded = found._replace(point=start, energy=base.energy)
         base = select(accepted, found, select(landed, base, unlanded))
+        base = base._replace(undefined=found.undefined)
         goal, memory = select(accepted, (goal, memory), (state.goal, state.memory))
         part = jnp.where(goal.slack < base.point.slack, parts[1], parts[0])
         nearer = jax.tree.map(lambda a, b: b + (1 - part) * (a - b), base.point, goal)
@@ -145,8 +148,8 @@ def descend(
         start = start._replace(slack=start.slack * ((first != start.w).any() & (not is_linear)))
     zero, inf = jnp.zeros((), dtype), jnp.full((), np.inf, dtype)
     G = jnp.zeros((model.problem.task.target.size, len(first)), dtype)
-    base = Finding(start, inf, zero, inf, zero, zero, jnp.bool_(False), G, zero)
-    count = jnp.int32(0)
+    no, count = jnp.bool_(False), jnp.int32(0)
+    base = Finding(start, inf, zero, inf, zero, zero, no, no, G, zero)
     state = Descent(base, start, start, jnp.ones(2, dtype), inf, count, fresh, count, skip)
     _, state = lax.while_loop(
         lambda loop: (loop[0] < _MOST_TURNS) & batch_max(~loop[1].done),
@@ -178,7 +181,7 @@ def _examine(
     tolerance = (2e-7 if is_double(w.dtype) else 3e-4) + noise
     doubt = size**2 * (16 * error**2 + noise)
     figures = v @ v, error, norm(v - best) / size, tolerance, doubt
-    return Finding(point, *figures, apart.any(), linear.G, linear.rounding), least
+    return Finding(point, *figures, apart.any(), jnp.isnan(error), linear.G, linear.rounding), least
 
 
 def _aim(

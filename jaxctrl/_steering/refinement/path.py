@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxctrl._linalg.tracing import full_precision, select
+from jaxctrl._response import collocation
 from jaxctrl._steering.nodal import NodalPath
 from jaxctrl._steering.plan import Path
 from jaxctrl._steering.refinement.bounds import Bounds, clip
@@ -57,9 +58,9 @@ class RefinedPath(Path):
 
     def input_energy(self) -> Float[Array, " m"]:
         path = self._unclipped()
-        return eqx.tree_at(
-            lambda path: path.inputs, path, clip(path.inputs, self.bounds)
-        ).input_energy()
+        free, pinned = _at_bounds(self.minimum, self.bounds)
+        inputs = jnp.where(free, path.inputs, pinned)
+        return eqx.tree_at(lambda path: path.inputs, path, inputs).input_energy()
 
     def kinks(self) -> Float[Array, " kinks"]:
         if self.bounds is None:
@@ -67,8 +68,8 @@ class RefinedPath(Path):
         return lax.stop_gradient(self.T) * self.minimum.edges[1:-1]
 
     def _unclipped(self) -> NodalPath:
-        nodes = _nodes(self.problem, self.minimum)
-        return NodalPath(self.system, self.task, self.T, self.minimum.edges, *nodes)
+        edges = collocation.pinned(self.minimum.edges, self.T)
+        return NodalPath(self.system, self.task, self.T, edges, *_nodes(self.problem, self.minimum))
 
 
 class KeptPath(Path):
@@ -137,7 +138,8 @@ def _nodes_rule(primals: Any, tangents: Any) -> tuple[_Nodes, _Nodes]:
 
 def _model(problem: Problem, minimum: Minimum) -> Model:
     # Whatever a failed member of a batch computes stops here on its way back.
-    return Model.of(select(minimum.ok, problem, lax.stop_gradient(problem)), minimum.edges)
+    problem = select(minimum.ok, problem, lax.stop_gradient(problem))
+    return Model.of(problem, collocation.pinned(minimum.edges, problem.T))
 
 
 def _marked(value: Array, minimum: Minimum) -> Array:
@@ -145,14 +147,26 @@ def _marked(value: Array, minimum: Minimum) -> Array:
     return jnp.where(minimum.ok, mark * value, 0)
 
 
+def _at_bounds(
+    minimum: Minimum, bounds: Bounds | None
+) -> tuple[Bool[Array, "P q m"], Float[Array, "P q m"]]:
+    """Which inputs are free at the nodes, and the bounds of the others.
+
+    The last node of a panel may be a kink, where rounding picks the side. Its weight belongs to
+    the panel, so it goes with the node before it.
+    """
+    W = minimum.inputs.at[:, -1].set(minimum.inputs[:, -2])
+    clipped = clip(W, bounds)
+    return clipped == W, jnp.where(clipped == W, 0, clipped)
+
+
 def _step(model: Model, minimum: Minimum, X: Float[Array, "P q n"]) -> tuple[Array, ...]:
     """Solve the problem linearised about X, with the same inputs at their bounds.
 
     Returns the energy, the inputs before and after clipping, and the positions.
     """
-    clipped = clip(minimum.inputs, model.problem.bounds)
-    free = clipped == minimum.inputs
-    pinned = model.whiten(jnp.where(free, 0, clipped))
+    free, pinned = _at_bounds(minimum, model.problem.bounds)
+    pinned = model.whiten(pinned)
     linear = model.linearise(X, pinned, differentiable=True)
     w = solve_face(linear.plane, linear.visible, free.ravel(), pinned)
     v = jnp.where(free.ravel(), w, pinned)

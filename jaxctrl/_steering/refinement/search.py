@@ -122,9 +122,11 @@ def _judge(
     residual = norm(task.selector() @ states[-1, -1] - task.target.ravel()) / scale
     misses = ~(miss <= tol)
 
-    # Where no input landed, only the given motion can tell whether the mesh is to blame.
+    # Where no input landed, only the given motion can tell whether the mesh is to blame. Its
+    # input is left out, since that may have kinks.
     landed = jnp.isfinite(found.energy) & (found.point.slack == 0)
-    given = NodalPath(system, task, T, mesh, start, jnp.concatenate([start[:, :1], start], 1))
+    no_input = jnp.zeros((*start.shape[:2], system._inputs), W.dtype)
+    given = NodalPath(system, task, T, mesh, no_input, jnp.concatenate([start[:, :1], start], 1))
     noise = jnp.where(found.stationary, 16 * found.rounding / scale, 16 * found.gradient)
     own = nodal.roughness(NodalPath(system, task, T, edges, W, states), noise)
     owner = jnp.searchsorted(mesh, (edges[:-1] + edges[1:]) / 2) - 1
@@ -137,8 +139,8 @@ def _judge(
         {
             Status.INVALID_INPUT: jnp.bool_(False) if bounds is None else ~bounds.valid(),
             Status.UNRESOLVED: ~last.kinks_fit & landed | (roughness.max() > limit),
+            Status.NOT_FINITE: misses & found.undefined,
             Status.INFEASIBLE: misses & ~landed & (found.blocked | jnp.isfinite(found.energy)),
-            Status.NOT_FINITE: misses & ~landed & jnp.isnan(found.error),
             Status.NOT_CONVERGED: misses & ~(landed & found.stationary),
             Status.UNREACHABLE: misses & (residual > miss / 2) & (residual > 1024 * rounding),
         }
