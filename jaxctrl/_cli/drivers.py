@@ -21,7 +21,7 @@ _RANGE = re.compile(r"(\d+)(?:\s*[-–]\s*(\d+))?", re.ASCII)
 class Nodes(NamedTuple):
     """What a driver can be called. `first` is the index of the first node, if the user said."""
 
-    count: int
+    size: int
     labels: Sequence[str]
     first: int | None
 
@@ -41,6 +41,8 @@ def _from_file(path: Path, name: str | None, nodes: Nodes, options: TableOptions
     words = None
     with contextlib.suppress(ValueError):
         words = load_labels(path, name)
+        if " ".join(words) in nodes.labels:  # One line is split at its spaces.
+            words = (" ".join(words),)
     try:
         variable = choose(path, read_variables(path, options), name, _is_vector, "vectors")
         values = variable.read(options.missing)
@@ -66,14 +68,14 @@ def _is_vector(shape: tuple[int, ...]) -> bool:
 
 def _from_numbers(values: np.ndarray, nodes: Nodes, path: Path) -> dict[int, Any]:
     is_whole = np.isrealobj(values) and (values == np.round(values)).all()
-    if is_whole and (len(values) != nodes.count or len(set(values)) == len(values)):
-        if nodes.count == 2 and set(values) == {0, 1}:
+    if is_whole and (len(values) != nodes.size or len(set(values)) == len(values)):
+        if nodes.size == 2 and set(values) == {0, 1}:
             raise ValueError(f"{path} could list both nodes or be a mask; type the list instead.")
         return _from_words([str(int(value)) for value in values], nodes)
-    if len(values) != nodes.count:
+    if len(values) != nodes.size:
         raise ValueError(
             f"{path} has {len(values)} numbers, not all whole; give indices, or a weight for each "
-            f"of the {nodes.count} nodes."
+            f"of the {nodes.size} nodes."
         )
     return dict(enumerate(values))
 
@@ -94,11 +96,11 @@ def _positions(word: str, nodes: Nodes) -> list[int]:
     first = nodes.first or 0
     ends = match[1], match[2] or match[1]
     low, high = (int(end) - first for end in ends)
-    if word in nodes.labels and (match[2] or not 0 <= low < nodes.count):
+    if word in nodes.labels and (match[2] or not 0 <= low < nodes.size):
         return [_labelled(word, nodes)]
-    if not 0 <= low <= high < nodes.count:
-        cure = "; to count from 1, add --count-from 1" if high == nodes.count and not first else ""
-        last = first + nodes.count - 1
+    if not 0 <= low <= high < nodes.size:
+        cure = "; to count from 1, add --count-from 1" if high == nodes.size and not first else ""
+        last = first + nodes.size - 1
         raise ValueError(f"--drivers has {word}, but indices rise from {first} to {last}{cure}.")
     for end in ends if nodes.first is None else ():
         if end in nodes.labels and nodes.labels[int(end)] != end:

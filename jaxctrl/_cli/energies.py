@@ -73,13 +73,13 @@ def run(arguments: argparse.Namespace) -> None:
         error = table_failure(misses, statuses, [printable(each) for each in labels], advice)
         if not arguments.partial:
             raise error
-        warnings.warn_explicit(str(error), UserWarning, "energies", 0)
-    title = f"{system._inputs} of {nodes.count} nodes driven, T = {arguments.T:g}"
+        warnings.warn(str(error), stacklevel=1)
+    title = f"{system._inputs} of {nodes.size} nodes driven, T = {arguments.T:g}"
     title += " steps" * arguments.discrete
     title += ", weighted" * (drivers is not None and set(drivers.values()) != {1})
     save_table(energies, labels, title, arguments.out, arguments.plot)
     if arguments.json:
-        driven = range(nodes.count) if drivers is None else drivers
+        driven = range(nodes.size) if drivers is None else drivers
         print_json(_figures(arguments, energies, labels, nodes, driven))
         return
     print(_summary(energies, labels, title))
@@ -146,7 +146,7 @@ def _figures(
     measures = {"mean": np.mean, "min": np.min, "max": np.max}
     return {
         "ok": finite.size == energies.size,
-        "nodes": nodes.count,
+        "nodes": nodes.size,
         "drivers": [node + (nodes.first or 0) for node in driven],
         "states": len(labels),
         "T": arguments.T,

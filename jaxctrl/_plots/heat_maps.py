@@ -21,7 +21,7 @@ def draw_heat_map(energies: np.ndarray, labels: Sequence[str], title: str) -> "F
     from matplotlib import colormaps, colors, patches
     from matplotlib.figure import Figure
 
-    shown = np.arange(0, len(labels), -(-len(labels) // _MOST_LABELS))
+    shown = range(0, len(labels), -(-len(labels) // _MOST_LABELS))
     names = [_shorten(labels[index]) for index in shown]
     side = max(4.5, _INCHES_PER_LABEL * len(shown))
     points = min(9, 0.85 * 72 * side / len(shown))

@@ -101,7 +101,7 @@ def _evaluate(problem: Problem, parameters: np.ndarray, *, throw: bool) -> Point
 
 
 @compiled("plain")
-def _point(problem: Problem, parameters: Array, *, plain: bool) -> tuple[Point, Any]:
+def _point(problem: Problem, parameters: Any, *, plain: bool) -> tuple[Point, Any]:
     method = functools.partial(energy_from_gramian, differentiable=True) if plain else linear_energy
     gains, pull_back = jax.vjp(problem.gains, parameters)
     energies = functools.partial(problem.energies, method)

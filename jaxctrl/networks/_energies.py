@@ -65,7 +65,7 @@ def transition_energies(
         return energy
     if is_traced(status):
         return fail_at_run_time(energy, jnp.max(status), energy.dtype)
-    if np.any(status):
+    if np.asarray(status).any():
         raise table_failure(
             np.asarray(miss), np.asarray(status), None, " Pass throw=False for inf."
         )

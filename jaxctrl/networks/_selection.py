@@ -54,8 +54,8 @@ def select_drivers(
     Example:
         >>> import jaxctrl as jc
         >>> chain = jc.networks.system([[0, 1, 0], [0, 0, 1], [0, 0, 0]])  # from 2 to 1 to 0
-        >>> print(jc.networks.select_drivers(chain, 2))
-        [2 0]
+        >>> print(jc.networks.select_drivers(chain, 1))
+        [2]
     """
     if is_traced((system, count, T, candidates)):
         raise ValueError("select_drivers cannot be traced; call it outside jit, vmap and grad.")

@@ -1,0 +1,53 @@
+"""Agreement with nctpy on a human connectome, with every node driven."""
+
+import numpy as np
+import pytest
+import scipy.io
+from nctpy.energies import get_control_inputs, integrate_u, minimum_energy_fast
+from nctpy.metrics import ave_control, modal_control
+from nctpy.utils import matrix_normalization
+from numpy.testing import assert_allclose
+
+import jaxctrl as jc
+from tests.reference import relative_error
+
+HORIZONS = {"continuous": 1, "discrete": 6}
+
+
+@pytest.fixture(scope="module")
+def brain(data):
+    folder = data / "luppi_control"
+    adjacency = scipy.io.loadmat(folder / "structural_connectome_DesikanKilliany68.mat")["SC"]
+    maps = scipy.io.loadmat(folder / "NeuroSynth_maps_and_terms_DesikanKilliany68.mat")
+    return adjacency, maps["neurosynth_maps"].T
+
+
+def test_the_table_has_the_known_figures_and_agrees_with_nctpy(brain):
+    adjacency, states = brain
+    table = np.asarray(jc.networks.transition_energies(jc.networks.system(adjacency), states, 1))
+    figures = table[0, 1], table[1, 0], table.mean()
+    assert_allclose(figures, [68.0290134, 134.3836417, 88.3966254], rtol=0, atol=5e-8)
+    starts, targets = states[np.indices(table.shape).reshape(2, -1)]
+    A = matrix_normalization(adjacency, "continuous")
+    theirs = minimum_energy_fast(A, 1, np.eye(len(A)), starts.T, targets.T).sum(axis=0)
+    assert_allclose(table.ravel(), theirs, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("time", "T"), HORIZONS.items())
+def test_a_plan_agrees_with_nctpy(brain, time, T):
+    (adjacency, states), discrete = brain, time == "discrete"
+    A, eye = matrix_normalization(adjacency, time), np.eye(len(adjacency))
+    x, u, _ = get_control_inputs(A, T, eye, states[0], states[1], time, S=0 * eye)
+    plan = jc.steer(jc.networks.system(adjacency, discrete=discrete), states[0], states[1], T)
+    times = np.linspace(0, T, len(x))
+    assert relative_error(plan.x(times), x) < 1e-10
+    assert relative_error(plan.u(times[: len(u)]), u) < 1e-10
+    assert_allclose(plan.energy, np.sum(u**2) if discrete else integrate_u(u).sum() / 1000, 1e-10)
+
+
+@pytest.mark.parametrize("time", HORIZONS)
+def test_the_node_metrics_agree_with_nctpy(brain, time):
+    A = matrix_normalization(brain[0], time)
+    network = jc.networks.system(brain[0], discrete=time == "discrete")
+    assert_allclose(jc.networks.average_controllability(network), ave_control(A, time), 1e-10)
+    assert_allclose(jc.networks.modal_controllability(network), modal_control(A), 1e-10)
