@@ -118,16 +118,28 @@ def test_growth_is_refused_although_the_cost_holds_the_state(T, status):
     assert steer([[0, 1], [9.81, 0]], PUSH, [0.1, 0], [0, 1], T).status == jc.Status[status]
 
 
+def figure(*problem):
+    plan = steer(*problem)
+    return plan.cost + 0.7 * plan.energy + plan.u(0.7)[0]
+
+
+def value(*problem):
+    """`figure` from what is compiled already."""
+    plan = steer(*problem)
+    return float(plan.cost) + 0.7 * float(plan.energy) + at(plan.u, 0.7)[0]
+
+
+gradient = jax.jit(jax.grad(figure, range(8)))
+
+
+def test_a_gradient_keeps_its_digits_where_the_gramian_has_none():
+    problem = np.diag([-1, -1 - 1e-8]), np.ones(2), ZERO, IDENTITY[0], 2.0, IDENTITY
+    expected = (value(*problem, 0.6001, ZERO) - value(*problem, 0.5999, ZERO)) / 2e-4
+    assert gradient(*problem, 0.6, ZERO)[6] == pytest.approx(expected, rel=1e-6)
+
+
 def test_gradients_match_differences():
-    def figure(*problem):
-        plan = steer(*problem)
-        return plan.cost + 0.7 * plan.energy + plan.u(0.7)[0]
-
-    def value(*problem):
-        plan = steer(*problem)
-        return float(plan.cost) + 0.7 * float(plan.energy) + at(plan.u, 0.7)[0]
-
-    rng, gradient = np.random.default_rng(0), jax.jit(jax.grad(figure, range(8)))
+    rng = np.random.default_rng(0)
     for S in 0 * IDENTITY, np.ones((2, 2)), IDENTITY:
         x0, x1, xr = rng.normal(size=(3, 2))
         problem = [np.array([[0.2, 1], [-0.8, -0.5]]), np.array([0.3, 1]), x0, x1, 1.7, S, 0.6, xr]
@@ -146,11 +158,11 @@ def test_gradients_match_differences():
 
 
 @pytest.mark.parametrize(
-    ("field", "value"),
+    ("field", "bad"),
     [("state", -IDENTITY), ("state", CART), ("input", 0.0), ("reference", [np.nan, 0])],
 )
-def test_a_bad_weight_that_escapes_the_constructor_is_invalid_input(field, value):
-    leaves = {"state": IDENTITY, "input": 1.0, "reference": ZERO, field: value}
+def test_a_bad_weight_that_escapes_the_constructor_is_invalid_input(field, bad):
+    leaves = {"state": IDENTITY, "input": 1.0, "reference": ZERO, field: bad}
     structure = jax.tree.structure(jc.QuadraticCost(1, 1, 0))
     cost = structure.unflatten([np.array(leaf) for leaf in leaves.values()])
     plan = jc.steer(jc.LinearSystem(CART, PUSH), [1, 0], ZERO, 1, cost=cost, throw=False)

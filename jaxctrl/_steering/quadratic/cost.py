@@ -24,6 +24,7 @@ class QuadraticCost(eqx.Module):
 
     The plan keeps the promise of `steer`, with a miss of about eps·√cond(W), and takes
     O(n³ log(‖A‖T)) operations. It is computed in the precision of the system and the states.
+    First derivatives are as accurate as the plan, and second and third ones to eps·cond(W).
 
     Args:
         state: S, as a number, a diagonal or a Hermitian positive semidefinite matrix. The default
@@ -65,8 +66,8 @@ def check_shapes(cost: QuadraticCost, system: System) -> None:
                 f"The cost's {name} weight must be a number, or a diagonal or square matrix of "
                 f"size {' or '.join(map(str, sizes))}, but has shape {shape}."
             )
-    if shape := np.shape(cost.reference):
-        read_rows(np.zeros(shape), "The cost's reference", n, order)
+    if cost.reference is not None and np.ndim(cost.reference):
+        read_rows(np.zeros(np.shape(cost.reference)), "The cost's reference", n, order)
 
 
 def dense_weights(cost: QuadraticCost, system: System) -> tuple[Weights, Bool[Array, ""]]:

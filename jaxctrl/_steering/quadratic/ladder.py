@@ -86,7 +86,7 @@ def vary(model: Model, rungs: Rungs) -> Rungs:
     """
 
     def with_values(known: Interval, varied: Interval) -> Interval:
-        return Interval(*anchored(known[:3], varied[:3]), varied.S)
+        return anchored(known, varied._replace(S=None))._replace(S=varied.S)
 
     step, first = smooth_step(model, rungs.step)
     first = with_values(rungs.first, first)
