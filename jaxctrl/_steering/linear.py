@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import adjoint, norm
@@ -20,12 +20,10 @@ from jaxctrl._response.step import balanced_dynamics
 from jaxctrl._steering.descent import LinearPath, smooth_energy
 from jaxctrl._steering.least_norm import Goal, Outcome, solve
 from jaxctrl._steering.plan import Path, Plan
-from jaxctrl._steering.shortcut import energy_from_gramian
+from jaxctrl._steering.shortcut import Energy, differentiable_energy, energy_from_gramian
 from jaxctrl._steering.status import Status
 from jaxctrl._systems.states import Task
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
-
-Energy = tuple[Float[Array, ""], Float[Array, ""], Int[Array, ""]]
 
 
 @compiled()
@@ -77,7 +75,7 @@ def _energy(
         return jnp.where(status == Status.OK, energy, jnp.inf), miss, status
 
     if differentiable:
-        return factored()
+        return differentiable_energy(factored, system, task, T, tol)
     energy, trusted = energy_from_gramian(system, task, T, tol)
     quick = energy, jnp.zeros_like(energy), jnp.int32(Status.OK)
     return lax.cond(batch_max(~trusted), lambda: select(trusted, quick, factored()), lambda: quick)

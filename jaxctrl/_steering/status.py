@@ -104,7 +104,7 @@ _EXPLANATIONS = {
         "shorten it or remove that mode"
     ),
     Status.INVALID_INPUT: (
-        "an entry is not finite, the horizon or the tolerance is not valid, or the leading "
+        "an entry is not finite, the horizon, tolerance or cost is not valid, or the leading "
         "coefficient is singular; make the same call outside jit and vmap to learn which"
     ),
     Status.UNRESOLVED: (
