@@ -24,6 +24,8 @@ bench: $(VENV)/installed-benchmark
 	$(BIN)/python experiments/benchmarks/energy.py
 	$(BIN)/python experiments/benchmarks/horizon.py
 	$(BIN)/python experiments/benchmarks/semilinear.py
+	$(BIN)/python experiments/benchmarks/controllability.py
+	$(BIN)/python experiments/benchmarks/networks.py
 
 # Installs the package with one of its extras.
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
