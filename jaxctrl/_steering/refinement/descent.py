@@ -77,6 +77,8 @@ class Descent(NamedTuple):
     corrections: Int[Array, ""]
     memory: Any
     steps: Int[Array, ""]
+    # Whether the trial is the result, and only has to be brought back to the target.
+    closing: Bool[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -103,7 +105,7 @@ def descend(
     def turn(state: Descent) -> Descent:
         trial, base, box = state.trial, state.base, box_at(state.trial.slack)
         linear = fixed or model.linearise(trial.X, clip(trial.w, box))
-        found, least = _examine(model, linear, box, trial, unit)
+        found, landing, least = _examine(model, linear, box, trial, unit)
         goal, memory = _aim(model, linear, box, found, least, unit, optimizer, state, fresh)
 
         # The gradient is only as good as the point, so it sets how well a trial must land.
@@ -112,7 +114,7 @@ def descend(
         )
         tightening, landed = state.goal.slack < base.point.slack, jnp.isfinite(base.energy)
         lower = found.energy <= base.energy + base.doubt + found.doubt
-        accepted = restored & (lower | tightening) & ~found.blocked
+        accepted = restored & (lower | tightening) & ~found.blocked & ~state.closing
         shrinking = jnp.where(landed, found.error < state.error, jnp.isfinite(found.error))
         retry = ~restored & ~found.blocked & shrinking & (state.corrections < _MOST_CORRECTIONS)
 
@@ -129,18 +131,23 @@ def descend(
         goal, memory = select(accepted, (goal, memory), (state.goal, state.memory))
         part = jnp.where(goal.slack < base.point.slack, parts[1], parts[0])
         nearer = jax.tree.map(lambda a, b: b + (1 - part) * (a - b), base.point, goal)
+        # Rounding can end the search with a last step so long that its square spoils the landing.
+        settled = accepted & found.stationary
+        closing = settled & (found.gradient > _least_tolerance(dtype)) & (not is_linear)
+        closed = state.closing & jnp.isfinite(found.error) & ~found.blocked
         if report:
             jax.debug.callback(progress.show, base.energy)
         return Descent(
             base=base,
-            goal=goal,
-            trial=select(retry, found.point, nearer),
+            goal=select(closed, found.point._replace(w=landing), goal),
+            trial=select(closing, goal, select(retry, found.point, nearer)),
             parts=parts,
             error=jnp.where(retry, found.error, np.inf),
             corrections=jnp.where(retry, state.corrections + 1, 0),
             memory=memory,
             steps=state.steps + accepted,
-            done=stuck | (accepted & found.stationary),
+            closing=closing,
+            done=stuck | (settled & ~closing) | state.closing,
         )
 
     if bounds is not None:
@@ -150,7 +157,7 @@ def descend(
     G = jnp.zeros((model.problem.task.target.size, len(first)), dtype)
     no, count = jnp.bool_(False), jnp.int32(0)
     base = Finding(start, inf, zero, inf, zero, zero, no, no, G, zero)
-    state = Descent(base, start, start, jnp.ones(2, dtype), inf, count, fresh, count, skip)
+    state = Descent(base, start, start, jnp.ones(2, dtype), inf, count, fresh, count, no, skip)
     _, state = lax.while_loop(
         lambda loop: (loop[0] < _MOST_TURNS) & batch_max(~loop[1].done),
         lambda loop: (loop[0] + 1, select(loop[1].done, loop[1], turn(loop[1]))),
@@ -163,8 +170,8 @@ def descend(
 
 def _examine(
     model: Model, linear: Linearisation, box: Bounds | None, trial: Point, unit: Array
-) -> tuple[Finding, Float[Array, " unknowns"]]:
-    """What is found at a trial, and the least input of the linearised problem, unclipped."""
+) -> tuple[Finding, Float[Array, " unknowns"], Float[Array, " unknowns"]]:
+    """What is found at a trial, and the nearest and the least input that land, unclipped."""
     starts = jnp.stack([trial.w, jnp.zeros_like(trial.w)])
     (w, least), apart = jax.vmap(project, (None, None, 0))(linear.plane, box, starts)
     v, best, eps = clip(w, box), clip(least, box), epsilon(w.dtype)
@@ -178,10 +185,15 @@ def _examine(
     point = Point(jnp.where(v == best, least, v), X, trial.slack)
     noise = 16 * linear.noise / size
     # What is left of the gradient enters the energy and the miss squared.
-    tolerance = (2e-7 if is_double(w.dtype) else 3e-4) + noise
+    tolerance = _least_tolerance(w.dtype) + noise
     doubt = size**2 * (16 * error**2 + noise)
     figures = v @ v, error, norm(v - best) / size, tolerance, doubt
-    return Finding(point, *figures, apart.any(), jnp.isnan(error), linear.G, linear.rounding), least
+    flags = apart.any(), jnp.isnan(error)
+    return Finding(point, *figures, *flags, linear.G, linear.rounding), w, least
+
+
+def _least_tolerance(dtype: np.dtype) -> float:
+    return 2e-7 if is_double(dtype) else 3e-4
 
 
 def _aim(
