@@ -1,6 +1,7 @@
 """The certificate against the paper, closed forms, dense SciPy sums and the iteration itself."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -120,10 +121,15 @@ def test_the_peaks_of_fast_oscillators_are_found():
     assert not coarse.certified
 
 
+def decaying(decay, start=-1.0):
+    return jc.TimeVaryingSystem(
+        lambda t: jnp.cos(2 * t) - decay * (t > start), lambda t: 1 + jnp.sin(t)
+    )
+
+
 @pytest.mark.parametrize("decay", [0.0, 2.0])
 def test_a_time_varying_system_matches_its_closed_form(decay):
-    system = jc.TimeVaryingSystem(lambda t: jnp.cos(2 * t) - decay, lambda t: 1 + jnp.sin(t))
-    found = jc.contraction(system, 2, lipschitz=1)
+    found = jc.contraction(decaying(decay), 2, lipschitz=1)
     t = np.linspace(0, 2, 801)
     growth = np.sin(2 * t) / 2 - decay * t
     S = np.exp(np.subtract.outer(growth, growth))[..., None, None]
@@ -132,6 +138,16 @@ def test_a_time_varying_system_matches_its_closed_form(decay):
     assert found.p == pytest.approx(p, rel=1e-5)  # the grid's h²/8 times the curvature
     assert 1 <= found.a / a <= 1.002
     assert 1 <= found.sharp_bound / sharp <= 1.002
+
+
+def test_a_longer_horizon_leaves_a_switch_in_place():
+    # The response peaks where the decay starts, whatever the horizon.
+    def peak(T):
+        return jc.contraction(decaying(2.0, start=0.5), T, lipschitz=1, resolution=8).a
+
+    a, slope = jax.jvp(peak, (2.0,), (1.0,))
+    assert 1 <= a / np.exp(np.sin(1) / 2) <= 1.03
+    assert abs(slope) < 1e-9
 
 
 @pytest.mark.parametrize("turn", [0, 0.3])
