@@ -81,7 +81,8 @@ def _solve_coarse_first(data: _Data, edges: Array, tol: Array) -> tuple[_Solved,
 
     # A pulse in f could lie between the coarse nodes, so its integral is taken on both meshes.
     X = collocation.on_parts(collocation.rule(T.dtype).nodes, search.found.X, _COARSER)
-    F, rough_F = collocation.forces(system, grid, X), equations.forces(search.found.X)
+    F = collocation.forces(system, grid, X)
+    rough_F = collocation.forces(system, equations.grid, search.found.X)
     unseen = jnp.tensordot(grid.weights, F) - jnp.tensordot(equations.grid.weights, rough_F)
     allowed = nodal.roughness_limits(T.dtype)[0] * jnp.tensordot(grid.weights, abs(F)).max()
     enough = plan.ok & (excess.max() <= _COARSE_EXCESS) & (abs(unseen).max() <= allowed)
