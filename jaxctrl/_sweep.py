@@ -15,7 +15,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxctrl._linalg.arrays import is_traced
-from jaxctrl._systems.formulas import _Program as Program
+from jaxctrl._systems.formulas import Program
 
 # By default a device takes at most this many members, and its largest array this many bytes.
 _MOST_MEMBERS, _MOST_BYTES = 4096, 2**25

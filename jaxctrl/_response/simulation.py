@@ -1,6 +1,7 @@
 """The motion of a system under a given input."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -58,22 +59,25 @@ class Trajectory(eqx.Module):
         T = self._problem.edges[..., -1]
         return T.astype(np.int32) if self.system.discrete else T
 
-    def u(self, t: Any) -> Inexact[Array, "*times m"]:
-        """The input at a time, or at a 1-D array of times along the first axis.
+    # Properties, because `jax.jit` cannot hash a method that is bound to arrays.
+    @property
+    def u(self) -> Callable[[Any], Inexact[Array, "*times m"]]:
+        """`u(t)`: the input at a time, or at a 1-D array of times along the first axis.
 
         Times lie in [0, T]. Others raise `ValueError`, or give NaN when they are traced. In
         discrete time they are whole steps, and the input at step T, which acts on nothing, is
         zero.
         """
-        return self._sample(t, None)
+        return jax.tree_util.Partial(_input, self)
 
-    def x(self, t: Any, derivative: int = 0) -> Inexact[Array, "*times n"]:
-        """The state, or above order one the position, at times given as for `u`.
+    @property
+    def x(self) -> Callable[..., Inexact[Array, "*times n"]]:
+        """`x(t, derivative=0)`: the state, or above order one the position, at times as for `u`.
 
         In continuous time, `derivative` may be anything up to the order of the system. Each call
         runs the simulation again, so ask for all the times at once.
         """
-        return self._sample(t, read_derivative(self.system, derivative))
+        return jax.tree_util.Partial(_position, self)
 
     def _sample(self, t: Any, derivative: int | None) -> Array:
         T = self._problem.edges[..., -1]
@@ -96,6 +100,14 @@ class Trajectory(eqx.Module):
             horizon=horizon_text(self.system, self.T),
             **{"x(T)": np.array2string(final, precision=6, threshold=6, max_line_width=200)},
         )
+
+
+def _input(trajectory: Trajectory, t: Any) -> Array:
+    return trajectory._sample(t, None)
+
+
+def _position(trajectory: Trajectory, t: Any, derivative: int = 0) -> Array:
+    return trajectory._sample(t, read_derivative(trajectory.system, derivative))
 
 
 def simulate(

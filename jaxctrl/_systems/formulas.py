@@ -25,7 +25,7 @@ _NEEDS_VALUES = (
 )
 
 
-class _Program:
+class Program:
     """A traced function without its numbers. Two are equal when they do the same operations."""
 
     def __init__(self, jaxpr: Jaxpr) -> None:
@@ -53,7 +53,7 @@ class _Program:
         return hash(self._key[0])
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
+        return isinstance(other, Program) and self._key == other._key
 
 
 class Formula(eqx.Module):
@@ -62,7 +62,7 @@ class Formula(eqx.Module):
     # The arrays of a function that is a pytree, in its own structure, and all other numbers.
     _parameters: Any
     _numbers: list[Any]
-    _program: _Program = eqx.field(static=True)
+    _program: Program = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Array:
         jaxpr = self._program.jaxpr
@@ -119,7 +119,7 @@ def trace(
 
     steps = [step.replace(invars=[hoisted(atom) for atom in step.invars]) for step in jaxpr.eqns]
     results = [hoisted(atom) for atom in jaxpr.outvars]
-    program = _Program(jaxpr.replace(constvars=variables, eqns=steps, outvars=results))
+    program = Program(jaxpr.replace(constvars=variables, eqns=steps, outvars=results))
 
     def copied(number: Any) -> Any:
         # The caller may overwrite a NumPy array before the formula is used.

@@ -20,6 +20,7 @@ from jaxctrl._steering.contraction.sampling import spread_over, tabulate
 from jaxctrl._steering.contraction.suprema import upper_peak
 from jaxctrl._steering.plan import Path, Plan
 from jaxctrl._steering.status import Status, explain, first_failure
+from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.semilinear import SemilinearSystem
 from jaxctrl._systems.summaries import batch_summary, is_printable, summary
 
@@ -82,6 +83,8 @@ def contraction_jacobian(plan: Plan, *, resolution: int | None = None) -> Contra
     if not is_traced(plan.status) and (status := Status(int(plan.status))) != Status.OK:
         raise ValueError(f"The plan failed ({status.name}), so it has no motion to linearise at.")
     path, resolution = plan._path, read_resolution(resolution)
+    if isinstance(path.system, BilinearSystem):
+        raise ValueError("A bilinear plan is not found by the iteration; pass a semilinear plan.")
     if not isinstance(path.system, SemilinearSystem):
         zero = jnp.where(plan.ok, jnp.zeros_like(plan.tol), jnp.nan)
         return ContractionJacobian(zero, zero, plan.status)
