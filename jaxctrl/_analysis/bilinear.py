@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxctrl._analysis.constant import require_finite
 from jaxctrl._analysis.jordan import Mode, Structure, jordan_structure
+from jaxctrl._analysis.listing import listing
 from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._systems.bilinear import BilinearSystem
 
 Tree = TypeVar("Tree")
-
-_MOST_NAMED = 4
 
 
 class NearControllability(NamedTuple):
@@ -59,22 +59,21 @@ def near_controllability(system: BilinearSystem) -> NearControllability:
     larger than two. Those two conditions are necessary whatever the other eigenvalues are.
     """
     A = on_host(system.A, "Finding the Jordan structure of a bilinear system")
-    if not np.isfinite(A).all():
-        raise ValueError("A has an entry that is not finite; every entry must be finite.")
+    require_finite(A)
     structure = jordan_structure(np.asarray(A))
     repeated, long, not_real = Obstacles.of(structure)
     faults = []
     if repeated:
-        faults.append(f"is not cyclic, having more than one Jordan block at {listing(repeated)}")
+        faults.append(f"is not cyclic, having more than one Jordan block at {named(repeated)}")
     if long:
         size = max(mode.largest_block for mode in long)
-        faults.append(f"has a Jordan block larger than two (of size {size}) at {listing(long)}")
+        faults.append(f"has a Jordan block larger than two (of size {size}) at {named(long)}")
     if faults:
         verdict, blamed = "uncontrollable", [m for m in structure.modes if m in repeated + long]
         reason = f"To within rounding, A {' and '.join(faults)}."
     elif not_real:
         verdict, blamed = "unknown", not_real
-        reason = f"A has complex eigenvalues ({listing(blamed)}), which Tie's theorem leaves open."
+        reason = f"A has complex eigenvalues ({named(blamed)}), which Tie's theorem leaves open."
     else:
         verdict, blamed = "nearly controllable", []
         reason = "A is cyclic, its eigenvalues are real, and no Jordan block is larger than two."
@@ -85,11 +84,9 @@ def near_controllability(system: BilinearSystem) -> NearControllability:
     )
 
 
-def listing(modes: list[Mode]) -> str:
+def named(modes: list[Mode]) -> str:
     """The first few eigenvalues, for a message."""
-    values = [mode.eigenvalue for mode in modes[:_MOST_NAMED]]
-    text = ", ".join(f"{value if value.imag else value.real:.6g}" for value in values)
-    return text + (f" and {len(modes) - len(values)} more" if len(modes) > len(values) else "")
+    return listing([mode.eigenvalue for mode in modes])
 
 
 def on_host(tree: Tree, action: str) -> Tree:

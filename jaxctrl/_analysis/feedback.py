@@ -92,8 +92,9 @@ def _read_whole(gains: Any) -> Numbers | None:
 
 
 def _fits(shape: tuple[int, ...], rows: int, columns: int) -> bool:
-    is_vector = len(shape) < 2 and 1 in (rows, columns) and np.prod(shape) == rows * columns
-    return shape == (rows, columns) or bool(is_vector)
+    """Whether this is the shape, or that of a vector which fills its one row or column."""
+    vectors = [(), (rows * columns,), (columns, rows)] if 1 in (rows, columns) else []
+    return shape in [(rows, columns), *vectors] and np.prod(shape) == rows * columns
 
 
 def _closed(system: Any, gains: list[Inexact[Array, "m n"] | None]) -> System:

@@ -42,7 +42,7 @@ class Structure(NamedTuple):
 
 def jordan_structure(A: np.ndarray) -> Structure:
     """The structure of a real matrix, to the precision of its type, in O(n³)."""
-    from scipy.linalg import lapack, rsf2csf, schur
+    from scipy.linalg import lapack
 
     rounding = _ROUNDINGS * len(A) * epsilon(A.dtype)
     balanced, _, _, units, _ = lapack.dgebal(A.astype(float), scale=1, permute=0)  # pyright: ignore[reportAttributeAccessIssue]
@@ -50,9 +50,8 @@ def jordan_structure(A: np.ndarray) -> Structure:
     # A power of two, so that the eigenvalues of a triangular matrix stay exact.
     unit = np.ldexp(1.0, np.frexp(size)[1] - 1)
     size = size / unit or 1.0
-    # By way of the real form, whose real eigenvalues get no imaginary part from rounding.
-    T = rsf2csf(*schur(balanced / unit)[:2])[0]
-    labels, margin = _clusters(T, rounding * size)
+    T = triangular_form(balanced / unit)[0]
+    labels, margin = clusters(T, rounding * size)
     modes = []
     for label in np.unique(labels):
         members = T.diagonal()[labels == label]
@@ -65,7 +64,16 @@ def jordan_structure(A: np.ndarray) -> Structure:
     return Structure(modes, float(min(margin / size, 1)), balanced, units, rounding)
 
 
-def _clusters(T: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
+def triangular_form(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The complex Schur form, as T and Q with A = QTQ*."""
+    from scipy.linalg import rsf2csf, schur
+
+    # By way of the real form, whose real eigenvalues get no imaginary part from rounding.
+    T, Q = schur(A)[:2]
+    return (T, Q) if np.iscomplexobj(T) else rsf2csf(T, Q)
+
+
+def clusters(T: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
     """A label for each eigenvalue, and about the least change to T that joins two clusters."""
     points = T.diagonal()
     labels, margin = np.arange(len(T)), np.inf

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxctrl._analysis.distance import Distance
 from jaxctrl._analysis.model import Model
-from jaxctrl._analysis.units import lift, lifted_level, rescale, rounding_level
+from jaxctrl._analysis.units import has_rounded_zeros, lift, lifted_level, rescale, rounding_level
 from jaxctrl._analysis.valleys import (
     Local,
     descend,
@@ -122,6 +122,7 @@ def _once_rule(_primals: Any, _tangents: Any) -> NoReturn:
 
 def _minimum(given_A: Array, given_B: Array, level: Array) -> _Bottom:
     exponents = jnp.log2(balance(given_A)).round()
+    exponents = jnp.where(has_rounded_zeros(given_A, given_A.dtype), 0, exponents)
     A, B, _ = rescale(given_A, given_B, exponents)
     starts = lax.map(_eigenvalues, jnp.stack([A, with_feedback(A, B)])).ravel()
     if not jnp.iscomplexobj(A):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from jaxctrl._analysis.constant import require_finite
-from jaxctrl._analysis.units import rescale, rounding_level
+from jaxctrl._analysis.units import has_rounded_zeros, rescale, rounding_level
 from jaxctrl._linalg.arrays import real_dtype
 from jaxctrl._linalg.balancing import balance
 from jaxctrl._linalg.tracing import compiled
@@ -82,7 +82,8 @@ class Model:
         size = abs(self.first_order[0])
         root = np.sqrt(size)
         # Balancing leaves such a matrix alone, and need not be compiled for it.
-        if size.max() / 2 <= (root * root.T).max():
+        is_even = size.max() / 2 <= (root * root.T).max()
+        if is_even or has_rounded_zeros(size, self.dtype):
             return np.zeros(len(size))
         with jax.ensure_compile_time_eval():
             units = _balance((size / size.max()).astype(real_dtype(self.dtype)))
@@ -96,6 +97,11 @@ class Model:
         """The dual, whose uncontrollable modes are those that y = Cq does not show."""
         leading = None if self.leading is None else self.leading.T
         return Model([A.T for A in self.lower], leading, C.T.astype(self.B.dtype), self.dtype)
+
+    @property
+    def coefficients(self) -> list[Inexact[np.ndarray, "n n"]]:
+        """A₀ to A_l."""
+        return [*self.lower, np.eye(len(self.B)) if self.leading is None else self.leading]
 
     @property
     def stored(self) -> list[np.ndarray]:

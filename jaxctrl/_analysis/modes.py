@@ -86,4 +86,6 @@ def _by_drive(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, Float[np.ndarra
     values, vectors = np.linalg.eig(with_feedback(A, B).T)
     drives = np.linalg.norm(B.T @ vectors, axis=0)
     order = np.argsort(drives, kind="stable")
+    # A and B have norms near 1, so less than this is what rounding makes of a mode at zero.
+    values = np.where(abs(values) < 16 * np.finfo(float).eps, 0, values)
     return values[order], drives[order]

@@ -3,15 +3,19 @@
 import math
 
 import numpy as np
-from jaxtyping import Complex, Inexact
+from jaxtyping import Inexact
 
+from jaxctrl._analysis.jordan import clusters, triangular_form
 from jaxctrl._analysis.model import Model
 
 
 def pbh_rank(model: Model) -> int:
     """The dimension less the order to which [L(λ), B] loses rank at each eigenvalue, in O(N⁴)."""
     coefficients, lost = _coefficients(model), 0
-    for cluster in _clusters(model.balanced.A, model.level):
+    T = triangular_form(model.balanced.A)[0]
+    labels = clusters(T, model.level)[0]
+    for label in np.unique(labels):
+        cluster = T.diagonal()[labels == label]
         # The mean of a cluster is far more accurate than its members.
         lost += _order_of_zero(coefficients, cluster.mean(), len(cluster), model.level)
     return model.dimension - lost
@@ -21,8 +25,7 @@ def _coefficients(model: Model) -> Inexact[np.ndarray, "l+1 n n+m"]:
     """Those of [L(λ), B], in the units of position and time of the balanced pair."""
     n, rate = len(model.B), model.balanced.rate
     units = np.exp2(model.exponents[:n])
-    leading = np.eye(n) if model.leading is None else model.leading
-    L = np.stack([*model.lower, leading]) * units
+    L = np.stack(model.coefficients) * units
     for power in range(len(model.lower)):
         L[: power + 1] /= rate
     rows = abs(L).max((0, 2))[:, None]
@@ -30,25 +33,6 @@ def _coefficients(model: Model) -> Inexact[np.ndarray, "l+1 n n+m"]:
     B[0] = model.B / rows
     columns = abs(B).max((0, 1))
     return np.concatenate([L / rows, B / np.where(columns > 0, columns, 1)], axis=2)
-
-
-def _clusters(A: Inexact[np.ndarray, "N N"], level: float) -> list[Complex[np.ndarray, " k"]]:
-    """The eigenvalues, together where rounding could have split one into several.
-
-    Neighbours belong together if the point between them is an eigenvalue to within rounding too.
-    """
-    values = np.linalg.eigvals(A)
-    distances, labels = abs(values[:, None] - values), np.arange(len(A))
-    joined = labels == 0
-    while not joined.all():
-        # The next edge of the shortest tree through the eigenvalues.
-        outwards = np.where(joined[:, None] & ~joined, distances, np.inf)
-        old, new = np.unravel_index(outwards.argmin(), outwards.shape)
-        between = A - (values[old] + values[new]) / 2 * np.eye(len(A))
-        if np.linalg.svd(between, compute_uv=False)[-1] <= level:
-            labels[new] = labels[old]
-        joined[new] = True
-    return [values[labels == label] for label in np.unique(labels)]
 
 
 def _order_of_zero(coefficients: np.ndarray, point: complex, most: int, level: float) -> int:

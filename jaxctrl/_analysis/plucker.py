@@ -110,10 +110,8 @@ def _read(system: Any) -> TimeInvariantSystem:
 def _exact_matrix(system: TimeInvariantSystem) -> tuple[Shaped[np.ndarray, "n*l+1 minors"], int]:
     """Integers, and what to divide them by to get P."""
     n, m, order = system._size, system._inputs, system.order
-    model = Model.of(system)
-    leading = np.eye(n) if model.leading is None else model.leading
     # Every minor uses every equation once, so each equation may have a denominator of its own.
-    equations = np.hstack([*model.lower, leading, np.asarray(system.B)])
+    equations = np.hstack([*Model.of(system).coefficients, np.asarray(system.B)])
     rows, denominators = zip(*map(as_integers, equations), strict=True)
     *coefficients, B = np.hsplit(np.stack(rows), n * np.arange(1, order + 2))
     minors = polynomial_minors(np.stack(coefficients), B)

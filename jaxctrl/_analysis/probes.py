@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact
 
+from jaxctrl._analysis.jordan import triangular_form
 from jaxctrl._analysis.valleys import Local, expand, probe_by_svd
 
 # Up to this many states, an SVD at each point is as quick.
@@ -40,11 +41,7 @@ class Probes:
 
     @functools.cached_property
     def _reduced(self) -> tuple[np.ndarray, np.ndarray]:
-        import scipy.linalg
-
-        S, Q = scipy.linalg.schur(self.A.conj().T)[:2]
-        if not np.iscomplexobj(S):
-            S, Q = scipy.linalg.rsf2csf(S, Q)
+        S, Q = triangular_form(self.A.conj().T)
         return np.asfortranarray(S), np.asfortranarray(self.B.conj().T @ Q)
 
     def _iterate(self, point: complex, converge: bool) -> Local | None:

@@ -1,6 +1,5 @@
 """The results of `controllability` and `observability`, and how they print."""
 
-import collections
 import textwrap
 from typing import ClassVar
 
@@ -8,9 +7,9 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxctrl._analysis.findings import Findings, ModelFindings
+from jaxctrl._analysis.listing import listing
 from jaxctrl._systems.summaries import summary
 
-_MOST_NAMED = 6
 _METHODS = {
     "auto": "without rounding",
     "kalman": "by the Kalman matrix",
@@ -63,7 +62,7 @@ class _Report:
             "margin": f"{self.margin:.3g}",
         }
         if len(findings.modes.values):
-            lines["modes"] = _listing(findings.modes.values)
+            lines["modes"] = listing(findings.modes.values)
         explanation = textwrap.indent(textwrap.fill(self._explanation, 86), "  ")
         return summary(f"{type(self).__name__}: {self.verdict}", **lines) + "\n" + explanation
 
@@ -142,21 +141,3 @@ class Observability(_Report):
     def unobservable_modes(self) -> Complex[np.ndarray, " k"]:
         """The eigenvalues that no output shows, with multiplicity; if marginal, the suspects."""
         return self._findings.modes.values.copy()
-
-
-def _listing(modes: Complex[np.ndarray, " k"]) -> str:
-    """The least stable few, without the parts that are only rounding."""
-    noise = 1e-13 * abs(modes).max()
-
-    def text(mode: complex) -> str:
-        real, imaginary = (
-            part if abs(part) > max(noise, 1e-7 * abs(mode)) else 0.0
-            for part in (mode.real, mode.imag)
-        )
-        return f"{complex(real, imaginary) if imaginary else real:.6g}"
-
-    counts = collections.Counter(map(text, np.sort_complex(modes)[::-1]))
-    named = list(counts.items())[:_MOST_NAMED]
-    listing = ", ".join(name if count == 1 else f"{name} (×{count})" for name, count in named)
-    rest = len(modes) - sum(count for _, count in named)
-    return f"{listing} and {rest} more" if rest else listing

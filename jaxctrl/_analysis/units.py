@@ -104,12 +104,31 @@ def above_gap(bits: Any, dtype: np.dtype) -> Any:
     """Which sizes along the first axis are neither zero nor what rounding leaves of a zero.
 
     Units spread sizes out. Rounding leaves a gap of nearly the whole precision below the rest.
+    Weak entries above it and magnified errors below it narrow that gap, as in a modal form from an
+    eigensolver. So a narrower one counts too, if most of what is below lies near eps.
     """
-    xp, present = namespace(bits), bits > -np.inf
-    ordered = xp.sort(xp.where(present, bits, np.finfo(bits.dtype).min / 2), axis=0)
-    wide = xp.diff(ordered, axis=0) > -0.75 * math.log2(epsilon(dtype))
+    xp, present, precision = namespace(bits), bits > -np.inf, -math.log2(epsilon(dtype))
+    absent = np.finfo(bits.dtype).min / 2
+    ordered = xp.sort(xp.where(present, bits, absent), axis=0)
+    gaps, depths = xp.diff(ordered, axis=0), ordered[-1:] - ordered[:-1]
+    votes = xp.where(depths < 1.3 * precision, 1, xp.where(ordered[:-1] > absent, -1, 0))
+    parts_the_digits = (depths - gaps < 0.5 * precision) & (depths > 0.6 * precision)
+    narrow = (gaps > 0.35 * precision) & parts_the_digits & (xp.cumsum(votes, axis=0) > 0)
+    wide = narrow | (gaps > 0.75 * precision)
     lowest = xp.where(wide, ordered[1:], -np.inf).max(0, keepdims=True, initial=-np.inf)
     return present & (bits >= lowest)
+
+
+def has_rounded_zeros(A: Any, dtype: np.dtype) -> Any:
+    """Whether the entries fall into two groups, of which the lower is what rounding leaves of zero.
+
+    Balancing would magnify those, along a chain of integrators, until they seemed to be couplings.
+    They must be small in themselves too, or the 1 in [[0, 1], [-1e16, 0]] would be one of them.
+    """
+    size, eps = abs(A), epsilon(dtype)
+    lower = (size > 0) & (size < eps**0.45 * size.max())
+    tiny = (size <= eps**0.8 * size.max()) & (size <= eps**0.55)
+    return lower.any() & (tiny | ~lower).all()
 
 
 def _normalise(matrix: Any, axis: int | None) -> tuple[Any, Any]:

@@ -146,8 +146,7 @@ def _judge(
         rank = int(np.sum(energy_rank.constant_strengths(model, T, system.discrete) > model.level))
     elif method == "plucker":
         # The minors span the multiples of the uncontrollable part's characteristic polynomial.
-        leading = np.eye(len(model.B)) if model.leading is None else model.leading
-        *coefficients, B = (M.astype(model.dtype) for M in (*model.lower, leading, model.B))
+        *coefficients, B = (M.astype(model.dtype) for M in (*model.coefficients, model.B))
         rank = plucker_rank(HigherOrderSystem(coefficients, B))[0] - 1
     return ModelFindings(method, rank, model, exact, eventual, context)
 

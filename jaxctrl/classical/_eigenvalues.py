@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jaxctrl._analysis.constant import require_finite
+from jaxctrl._analysis.listing import mode_text
 from jaxctrl._linalg.arrays import epsilon, is_traced
 from jaxctrl._systems.checks import is_singular
 from jaxctrl._systems.linear import LinearSystem
@@ -89,7 +90,7 @@ def _require_distinct(modes: Modes, eps: float, result: str) -> None:
     np.fill_diagonal(blurred, False)
     if blurred.any():
         pair = np.unravel_index(np.where(blurred, gaps, np.inf).argmin(), gaps.shape)
-        first, second = (_text(eigenvalues[index]) for index in pair)
+        first, second = (mode_text(eigenvalues[index]) for index in pair)
         cause = (
             f"{first} is repeated, or nearly so"
             if first == second
@@ -99,7 +100,3 @@ def _require_distinct(modes: Modes, eps: float, result: str) -> None:
             f"{result} needs distinct eigenvalues, but {cause}; `cayley_hamilton_coefficients` "
             "and `transition_matrix` take any matrix."
         )
-
-
-def _text(value: complex) -> str:
-    return f"{value if abs(value.imag) > 1e-6 * abs(value) else value.real:.6g}"

@@ -21,6 +21,7 @@ B = np.array([[0], [1]])
     "gains",
     [
         [F0, F1],
+        [F0.T, F1.T],
         (F0[0], F1.tolist()),
         np.array([F0, F1]),
         np.vstack([F0, F1]),
@@ -96,7 +97,7 @@ def test_gains_can_be_traced():
         (B, F0, r"shape \(1, 4\).*list of 2"),
         (B, [F0], "list of 2"),
         (B, [F0, F1, F1], "list of 2"),
-        (B, [F0.T, F1.T], r"shape \(1, 2\)"),
+        (B, [K, D], r"shape \(1, 2\)"),
         (D, np.eye(2), r"shape \(2, 4\)"),
         (B, [1, 2, 3, np.nan], "finite"),
         (B, [F0, [np.inf, 0]], "finite"),

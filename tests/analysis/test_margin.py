@@ -23,6 +23,7 @@ DEGENERATE = [
     (np.eye(N, k=1), np.eye(N)[:, 2:]),
     (np.diag([1.0, 1, 2, 2]), np.vstack([np.eye(2)] * 2)),
     (np.eye(N), np.ones((N, 2))),
+    (np.eye(N, k=1) + 1e-16 * GENERIC[0][0], np.eye(N)[:, :2]),
     (np.zeros((N, N)), np.zeros((N, 2))),
 ]
 A, B = map(np.stack, zip(*SMOOTH, *DEGENERATE, strict=True))

@@ -93,6 +93,28 @@ def test_an_actuator_at_a_node_is_not_mistaken_for_small_units():
     assert_allclose(report.uncontrollable_modes, [-9j, 9j], atol=1e-12)
 
 
+@pytest.mark.parametrize("stray", [1e-16, 1e-11])
+def test_a_weak_mode_or_a_magnified_error_does_not_hide_the_undriven_modes(stray):
+    # B as an eigensolver leaves it in the modal form of a symmetric structure.
+    B = [1, 2e-16, -0.7, stray, 1e-5, -3e-15, 0.4, 5e-17, 2, 1e-16]
+    assert jc.controllability(jc.LinearSystem(np.diag(np.arange(1, 11)), B)).verdict == "marginal"
+
+
+def test_balancing_does_not_make_couplings_of_rounded_zeros():
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))[0]
+    chain = Q.T @ (Q @ np.eye(N, k=1) @ Q.T) @ Q
+    assert jc.controllability(jc.LinearSystem(chain, np.eye(N)[4])).verdict == "marginal"
+    assert jc.controllability(jc.LinearSystem(chain, np.eye(N)[-1]))
+    level = jc.LinearSystem([[0, 1], [np.cos(np.pi / 2), 0]], [1, 0])
+    assert jc.controllability(level).verdict == "marginal"
+    assert jc.controllability(jc.LinearSystem([[0, 1], [-1e16, 0]], [0, 1])).margin > 0.1
+
+
+def test_a_mode_at_zero_is_listed_as_zero():
+    report = jc.controllability(jc.LinearSystem(np.zeros((2, 2)), [1, 1]))
+    assert report.uncontrollable_modes.tolist() == [0]
+
+
 def test_a_time_varying_system_is_judged_over_its_horizon():
     # B turns with the free motion, and so adds nothing new, until it stops at t = 1.
     def B(t):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctrl._analysis.bilinear import Obstacles, listing
+from jaxctrl._analysis.bilinear import Obstacles, named
 from jaxctrl._analysis.jordan import Structure, jordan_structure
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._steering.bilinear.landing import Shot, length
@@ -63,7 +63,7 @@ def find_transition(shot: Shot) -> Transition | Refusal:
         (Status.COMPLEX_EIGENVALUES, not_real),
     ):
         if modes:
-            return Refusal(status, f"see the eigenvalue(s) {listing(modes)}")
+            return Refusal(status, f"see the eigenvalue(s) {named(modes)}")
 
     ends = np.stack([shot.start, shot.target]) / structure.units
     sizes = np.array([length(end) or 1 for end in ends])
@@ -73,7 +73,7 @@ def find_transition(shot: Shot) -> Transition | Refusal:
     for end, status in enumerate((Status.EXCEPTIONAL_START, Status.EXCEPTIONAL_TARGET)):
         if (absent := np.flatnonzero(abs(leading[:, end]) <= noise)).size:
             modes = [structure.modes[index] for index in absent]
-            return Refusal(status, f"x{end} lacks the mode(s) at {listing(modes)}")
+            return Refusal(status, f"x{end} lacks the mode(s) at {named(modes)}")
     return Transition(
         eigenvalues=np.array([mode.eigenvalue.real for mode in structure.modes]),
         is_block=np.array([mode.multiplicity == 2 for mode in structure.modes]),
