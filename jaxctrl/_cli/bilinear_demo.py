@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxctrl._analysis.bilinear import near_controllability
+from jaxctrl._analysis.verbs import controllability
 from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.refinement.verb import refine
 from jaxctrl._steering.verbs import steer
@@ -15,9 +15,8 @@ from jaxctrl.examples._tie import tie_bilinear
 def bilinear_demo() -> Plan:
     """Print the account, and return the paper's own plan, whose picture has its root locus."""
     system, x0, x1, _ = problem = tie_bilinear()
-    judgement = near_controllability(system)  # pyright: ignore[reportArgumentType]
-    print(f"Tie, Example 1: x(k+1) = (A + u(k)I)x(k), from {x0} to {x1}.")
-    print(f"The system is {judgement.verdict}. {judgement.reason}\n", flush=True)
+    print(f"Tie, Example 1: x(k+1) = (A + u(k)I)x(k), from {x0} to {x1}.\n")
+    print(controllability(system), end="\n\n", flush=True)
 
     printed: Any = steer(*problem, q=10, K=500)
     print("With the paper's q = 10 and K = 500, one step changes the orthant. Then")

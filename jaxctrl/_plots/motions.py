@@ -9,6 +9,7 @@ import numpy as np
 from jaxctrl._files.samples import Samples, evaluate, require_single, sample
 from jaxctrl._plots.root_locus import draw_root_locus
 from jaxctrl._response.simulation import Trajectory
+from jaxctrl._steering.bilinear.locus import RootLocus
 from jaxctrl._steering.bilinear.result import BilinearPlan
 from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.status import Status
@@ -61,7 +62,10 @@ def plot(result: Plan | Trajectory) -> "Figure":
     from matplotlib import pyplot
 
     if not isinstance(result, Plan | Trajectory):
-        raise ValueError(f"plot needs a plan or a trajectory, but got a {type(result).__name__}.")
+        cure = "; plot(plan) draws the root locus" if isinstance(result, RootLocus) else ""
+        raise ValueError(
+            f"plot needs a plan or a trajectory, but got a {type(result).__name__}{cure}."
+        )
     require_single(result)
     return draw(result, sample(result, _FINEST), pyplot.figure)
 

@@ -6,9 +6,12 @@ from jaxctrl._systems.base import System
 
 
 class Problem(NamedTuple):
-    """The first four arguments of `steer` and `minimum_energy`, so `steer(*problem)` solves it."""
+    """The first four arguments of `steer`, so `steer(*problem)` solves it.
+
+    T is None for a bilinear system, whose number of steps `steer` chooses.
+    """
 
     system: System
     x0: Any
     x1: Any
-    T: float
+    T: float | None

@@ -28,4 +28,4 @@ def tie_bilinear() -> Problem:
         [3, 0, 0, 0, 1],
     ]
     x0, x1 = [1, 0, 0, 1, 0], [-120, -50, 20, -120, 150]
-    return Problem(BilinearSystem(A), x0, x1, T=None)  # pyright: ignore[reportArgumentType]
+    return Problem(BilinearSystem(A), x0, x1, T=None)

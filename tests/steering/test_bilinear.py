@@ -6,6 +6,7 @@ from fractions import Fraction
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
@@ -213,6 +214,14 @@ def test_refinement_is_repeatable_and_has_the_closed_form_of_one_state():
     assert again.energy <= first.energy
 
 
+def test_an_optimizer_takes_the_first_steps(monkeypatch):
+    plan = jc.steer(jc.BilinearSystem(2), 1, 27)
+    # Without Newton's steps, only the optimiser can bring the controls to the minimum.
+    monkeypatch.setattr("jaxctrl._steering.bilinear.search.descend", lambda _, u, steps: u)
+    refined = jc.refine(plan, steps=3, optimizer=optax.sgd(0.5))
+    assert_allclose(controls(refined), 1, rtol=1e-6)
+
+
 def test_refinement_keeps_to_bounds(default, refined):
     plan = jc.refine(default, steps=12, bounds=(-2.5, 2.5))
     assert abs(controls(plan)).max() == 2.5
@@ -295,7 +304,8 @@ def test_the_demo_ends_in_the_papers_root_locus(capsys):
         (lambda s, x, p: jc.steer(jc.LinearSystem(1, 1), 0, 1, 1, K=2), "for a bilinear system"),
         (lambda s, x, p: jax.jit(jc.steer)(s, jnp.asarray(x), x), "jit and vmap hide"),
         (lambda s, x, p: jc.refine(p, steps=0), "whole number"),
-        (lambda s, x, p: jc.refine(p, optimizer=object()), "leave optimizer"),
+        (lambda s, x, p: jc.refine(p, optimizer=object()), "an Optax optimiser"),
+        (lambda s, x, p: jc.refine(p, resolution=8), "no mesh"),
         (lambda s, x, p: jc.minimum_energy(s, x, x), "needs a linear system"),
         (lambda s, x, p: jc.gramian(s, 3), "multiplies its state"),
         (lambda s, x, p: jc.transition_matrix(s, 3), "multiplies its state"),

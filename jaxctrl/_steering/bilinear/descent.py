@@ -6,6 +6,7 @@ Lagrangian is diagonal, and a step costs O(Nn²) for N controls. No control cros
 keeps the signs of the modes. Every array here has a row for each start.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -96,14 +97,28 @@ def descend(conditions: Conditions, u: np.ndarray, steps: int) -> np.ndarray:
         curvature = curvature if turn % 2 else abs(curvature)
         stiffness = (damping[active] * energy / old.shape[1])[:, None] / conditions.room(old) ** 2
         step, _, _ = _step(conditions, old, old, 1 / (curvature + stiffness))
-        new = conditions.moved(old, step)
-        for _ in range(_CORRECTIONS):
-            new = _corrected(conditions, new, np.square(conditions.room(new)) * (weights > 0))
-        better = conditions.are_met(new) & (np.square(new).sum(axis=1) <= energy * (1 + 1e-13))
+        new, better = held_step(conditions, old, step, weights)
         u[active[better]] = new[better]
         damping[active] *= np.where(better, 0.2, 1 if turn % 2 else 16)
         active = active[unsettled & (damping[active] < 1e8)]
     return u
+
+
+def held_step(
+    conditions: Conditions, u: np.ndarray, step: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The controls after a step and its corrections, and whether they land for no more energy."""
+    new = conditions.moved(u, step)
+    for _ in range(_CORRECTIONS):
+        new = _corrected(conditions, new, np.square(conditions.room(new)) * (weights > 0))
+    before, after = np.square(u).sum(axis=1), np.square(new).sum(axis=1)
+    return new, conditions.are_met(new) & (after <= before * (1 + 1e-13))
+
+
+def slope(conditions: Conditions, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient of half the energy among controls that land, and 1 for each that is free."""
+    step, _, free = _step(conditions, u, u, np.ones_like(u), aim=False)
+    return -step, free
 
 
 def is_stationary(conditions: Conditions, u: np.ndarray) -> np.ndarray:
@@ -166,6 +181,8 @@ def _step(
 
 def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """NaN for a singular matrix, where NumPy would fail the whole batch."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
     regular = np.isfinite(np.linalg.slogdet(matrices).logabsdet)
     solutions = np.full_like(vectors, np.nan)
     solutions[regular] = np.linalg.solve(matrices[regular], vectors[regular, :, None])[..., 0]

@@ -5,7 +5,7 @@ hold a mode down over many steps is one control very near its -λ, which roundin
 So when the leader misses, the following rounds keep farther from those points.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._steering.bilinear.descent import Conditions, descend, is_stationary, restore
 from jaxctrl._steering.bilinear.landing import Landing, Shot, land
 from jaxctrl._steering.bilinear.modal import Transition
+from jaxctrl._steering.bilinear.optimizer import follower
 from jaxctrl._steering.bilinear.ordering import well_ordered
 from jaxctrl._steering.bilinear.starts import Starts
 
@@ -35,8 +36,12 @@ def least_energy(
     steps: int,
     given: np.ndarray | None = None,
     most_rounds: int = _MOST_ROUNDS,
+    optimizer: Any = None,
 ) -> Found | None:
-    """The cheapest controls found that land, or else the closest, or None if there are none."""
+    """The cheapest controls found that land, or else the closest, or None if there are none.
+
+    An optimiser, if there is one, takes the first steps of each descent.
+    """
     if (starts := Starts.of(shot, transition, steps)) is None:
         return None
     n = len(shot.A)
@@ -44,6 +49,7 @@ def least_energy(
     slack = 1e-11 if steps >= n else shot.tol / 10
     plain = Conditions(transition, shot.low, shot.high, slack, np.zeros(len(transition.signs)))
     count = int(np.clip(_MOST_ENTRIES // (steps * n), _FEWEST_STARTS, _MOST_STARTS))
+    follow = None if optimizer is None else follower(optimizer, count + _FINALISTS + 1)
 
     best, met, leaders = np.zeros((0, steps)), plain, []
     caution, record, idle, rounds = 0.0, np.inf, 0, 0
@@ -54,7 +60,8 @@ def least_energy(
         if given is not None:
             guesses.append(given[None].clip(shot.low, shot.high))
         conditions = plain._replace(clearances=_clearances(transition, caution))
-        u = descend(conditions, restore(conditions, np.vstack(guesses)), _ROUGH_STEPS)
+        u = restore(conditions, np.vstack(guesses))
+        u = descend(conditions, follow(conditions, u) if follow else u, _ROUGH_STEPS)
         rounds, idle = rounds + 1, idle + 1
         if not len(u):
             caution /= 8

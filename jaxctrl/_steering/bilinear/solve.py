@@ -47,7 +47,7 @@ def bilinear_plan(
 
 
 def refined_bilinear_plan(
-    plan: BilinearPlan, steps: Any, bounds: Bounds | None, throw: bool
+    plan: BilinearPlan, steps: Any, bounds: Bounds | None, optimizer: Any, throw: bool
 ) -> BilinearPlan:
     path: Any = plan._path
     action, request = "Refining a bilinear plan", Request(path.system, path.task, plan.tol, bounds)
@@ -56,8 +56,9 @@ def refined_bilinear_plan(
     if steps is None and not ok:
         steps = max(len(given), 2 * len(shot.A) + 1)
     steps = _read_count(len(given) if steps is None else steps, "steps", _MOST_STEPS)
+    given = given if ok and len(given) == steps else None
     with np.errstate(all="ignore"):
-        outcome = _refine(_checked(shot), steps or 0, given if ok and len(given) == steps else None)
+        outcome = _refine(_checked(shot), steps or 0, given, optimizer)
     return request.plan(outcome, throw)
 
 
@@ -107,11 +108,11 @@ def _single_step(shot: Shot) -> Landing | None:
     return landing if is_exact and landing.miss <= shot.tol else None
 
 
-def _refine(shot: Shot, steps: int, given: np.ndarray | None) -> Outcome:
+def _refine(shot: Shot, steps: int, given: np.ndarray | None, optimizer: Any = None) -> Outcome:
     transition = find_transition(shot)
     if isinstance(transition, Refusal):
         return Outcome(transition)
-    found = least_energy(shot, transition, steps, given)
+    found = least_energy(shot, transition, steps, given, optimizer=optimizer)
     if given is not None and ((shot.low <= given) & (given <= shot.high)).all():
         kept = land(shot, given, corrections=0)
         if found is None or found.landing.miss > shot.tol:

@@ -57,7 +57,8 @@ def refine(
             leaves that side open.
         steps: The length of a bilinear plan. By default it is kept.
         optimizer: An Optax optimiser. The default takes L-BFGS steps. The unknowns that it sees
-            are scaled so that the first input has length 1. A bilinear plan takes none.
+            are scaled so that the first input has length 1. For a bilinear plan it takes the first
+            steps from each start, and Newton's method the rest.
         resolution: The number of equal panels. By default the plan's own mesh is used, and is
             refined as needed outside `jit` and `vmap`. In discrete time it is at least the number
             of steps, and is needed only with bounds under a trace.
@@ -88,12 +89,12 @@ def refine(
     path = plan._path
     problem = Problem(path.system, path.task, path.T, read_bounds(bounds, path.system))
     if isinstance(plan, BilinearPlan):
-        if optimizer is not None or resolution is not None:
+        if resolution is not None:
             raise ValueError(
-                "A bilinear plan is refined by Newton's method from many starts, without a mesh; "
-                "leave optimizer and resolution out, and set its length with steps=."
+                "A bilinear plan has no mesh; leave resolution out, and set its length with steps=."
             )
-        return refined_bilinear_plan(plan, steps, problem.bounds, throw)
+        optimizer = None if optimizer is None else read_optimizer(optimizer)
+        return refined_bilinear_plan(plan, steps, problem.bounds, optimizer, throw)
     if steps is not None:
         raise ValueError("steps is for a bilinear plan; for any other, steer again with a new T.")
     optimizer, resolution = read_optimizer(optimizer), read_resolution(resolution)
