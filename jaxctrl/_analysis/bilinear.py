@@ -86,7 +86,7 @@ def near_controllability(system: BilinearSystem) -> NearControllability:
 
 def named(modes: list[Mode]) -> str:
     """The first few eigenvalues, for a message."""
-    return listing([mode.eigenvalue for mode in modes])
+    return listing(np.array([mode.eigenvalue for mode in modes]))
 
 
 def on_host(tree: Tree, action: str) -> Tree:

@@ -55,7 +55,7 @@ def jordan_structure(A: np.ndarray) -> Structure:
     modes = []
     for label in np.unique(labels):
         members = T.diagonal()[labels == label]
-        is_real = members.imag.min() <= 0 <= members.imag.max()
+        is_real = np.imag(members).min() <= 0 <= np.imag(members).max()
         mean = complex(members.mean().real if is_real else members.mean())
         blocks, largest, least = _blocks(T, labels == label, mean, rounding * size)
         modes.append(Mode(mean * unit, len(members), blocks, largest))

@@ -1,7 +1,6 @@
 """Eigenvalues as they are written in summaries and messages."""
 
 import collections
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,7 +15,7 @@ def mode_text(mode: complex, noise: float = 0.0) -> str:
     return f"{complex(real, imaginary) if imaginary else real:.6g}"
 
 
-def listing(modes: Sequence[complex] | np.ndarray) -> str:
+def listing(modes: np.ndarray) -> str:
     """The few with the largest real parts, with their multiplicities."""
     modes = np.sort_complex(modes)[::-1]
     noise = 1e-13 * abs(modes).max()
