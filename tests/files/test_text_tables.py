@@ -60,6 +60,9 @@ def read(tmp_path):
         "a,b,c\nm,m/s,kg\n-1.5,0,2000\n0.25,3,-4",
         "a,b,c,note\n-1.5,0,2000,measured\n0.25,3,-4,",
         ",0,1,2\n0,-1.5,0,2000\n1,0.25,3,-4",
+        "0,1,2\n-1.5,0.0,2000.0\n0.25,3.0,-4.0",
+        "Subject 12, left\n-1.5 0 2000\n0.25 3 -4",
+        "Subject 12, session 2\n-1.5,0,2000\n0.25,3,-4",
         ",a,b,c\n7,-1.5,0,2000\n9,0.25,3,-4",
         "node,a,b,c\n1,-1.5,0,2000\n2,0.25,3,-4",
         "| a | b | c |\n|---|:-:|---|\n| -1.5 | 0 | 2000 |\n| 0.25 | 3 | -4 |",
@@ -133,6 +136,14 @@ def test_what_numpy_saves_comes_back_exactly(tmp_path, name, delimiter):
             assert_array_equal(jc.load_matrix(tmp_path / name), values, strict=True)
 
 
+@pytest.mark.parametrize("shape", [(1, 3), (2, 2), (2, 3), (3, 2), (4, 5), (9, 4), (4, 9)])
+@pytest.mark.parametrize("index", [True, False])
+def test_floats_come_back_from_pandas_in_any_shape(read, shape, index):
+    values = np.tril(np.random.default_rng(0).normal(size=shape), 1)
+    frame = pytest.importorskip("pandas").DataFrame(values)
+    assert_array_equal(read(frame.to_csv(index=index)), values, strict=True)
+
+
 def test_complex_and_logical_entries(read):
     assert_array_equal(read("(1+2j),3 - 4i,-1e-3i,5"), [[1 + 2j, 3 - 4j, -1e-3j, 5]])
     assert_array_equal(read("1.0 + 2.0i  3.0 - 4.0i\n5 6"), [[1 + 2j, 3 - 4j], [5, 6]])
@@ -193,6 +204,10 @@ FLAGS |= {"decimal=','": "--decimal comma", "decimal='.'": "--decimal point"}
             {"index=True": [[2, 3], [5, 6], [8, 9]]},
         ),
         ("x0\n1,5\n2,25", "whose comma", {"decimal=','": [[1.5], [2.25]]}),
+        ("1,5D+01\n2,25D-01\n3,0D0", "whose comma", {"decimal=','": [[15], [0.225], [3]]}),
+        ("7Networks\n1,5\n2,25", "whose comma", {"decimal=','": [[1.5], [2.25]]}),
+        ("1,414214\n2,5", "whose comma", {"decimal=','": [[1.414214], [2.5]]}),
+        ("0,1.5,2.0\n1,0.5,3.0\n2,4.0,5.0", "counts", {"index=True": [[1.5, 2], [0.5, 3], [4, 5]]}),
         ("1,05\n2,5", "whose comma", {"decimal=','": [[1.05], [2.5]]}),
         ("x\n1,5\n2", "whose comma", {"decimal=','": [[1.5], [2]]}),
         ("1,234.5\n2,345.5", "cells or thousands", {"decimal='.'": [[1, 234.5], [2, 345.5]]}),

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from jaxctrl._files.text.cells import are_labels, counts, is_number, is_word
+from jaxctrl._files.text.cells import are_labels, counts, is_fraction, is_number, is_word
 from jaxctrl._files.text.grid import (
     Grid,
     count_columns,
@@ -101,7 +101,8 @@ def _with_heading(
         return grid, bool(has_index)
     # R writes no corner above the names of the rows. But a title may have as many words.
     is_numbered = all(name[-1:].isdigit() for name in names)
-    if has_index is None:
+    is_title = any(" " in name for name in names) and any(map(is_fraction, column))
+    if has_index is None and not is_title:
         if are_labels(column) or (counts(column) and (is_numbered or min(height, width) > 5)):
             has_index = True
         elif is_numbered or (counts(column) and height > 2) or (separator != " " and width > 3):

@@ -31,6 +31,9 @@ def settle_numbering(
         is_open = not has_index and options.index is None
         for is_index in _first_column_readings(below.cells) if is_open else DATA:
             readings.append(below.with_labels() if is_index else below)
+    if len(headers) > 1 and _is_as_pandas_writes(grid.cells):
+        headed = [each for each in readings if each.column_labels]
+        readings = [each for each in headed if not fits or fits(each.shape)] or readings
     # A square is no proof: it is also what remains of a header and a matrix without its last row.
     if fits and not (len(headers) > 1 and grid.shape[0] == grid.shape[1]):
         readings = [each for each in readings if fits(each.shape)] or readings
@@ -47,6 +50,11 @@ def settle_numbering(
     )
 
 
+def _is_as_pandas_writes(cells: Cells) -> bool:
+    """Whether a row that counts from 0 stands above floats. A lone 0 also starts many vectors."""
+    return cells[0][:2] == ["0", "1"] and _all_fractions(cells[1:])
+
+
 def _first_row_readings(cells: Cells) -> tuple[bool, ...]:
     first, below = cells[0], cells[1:]
     if not below or not counts(first):
@@ -60,7 +68,7 @@ def _first_row_readings(cells: Cells) -> tuple[bool, ...]:
         return LABELS if width > 2 or _all_fractions(below) else EITHER
     if len(cells) == width:
         # It is square as it stands, but so is a numbered matrix that has lost its last row.
-        if width > _LONG and not counts([row[0] for row in cells]):
+        if width >= _LONG and not counts([row[0] for row in cells]):
             return EITHER
         least = 0 if width >= _LONG else 0.8
         return EITHER if width > 2 and _share_of_fractions(below) > least else DATA
@@ -77,7 +85,8 @@ def _first_column_readings(cells: Cells) -> tuple[bool, ...]:
     if width == height + 1 and height > 2:
         return LABELS if fractions else EITHER
     if width == height:
-        return EITHER if height > _LONG and not counts(cells[0]) else DATA
+        is_long = height >= _LONG and not counts(cells[0])
+        return EITHER if is_long or (fractions and height > 2) else DATA
     return EITHER if fractions or height >= _LONG else DATA
 
 

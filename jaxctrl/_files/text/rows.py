@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxctrl._files.text.cells import is_word
 from jaxctrl._files.text.options import COMMA, POINT
 from jaxctrl._files.variables import require_small
 
@@ -19,7 +20,7 @@ _OPEN_QUOTE = re.compile(r'^([^#%].*[,;\t])?"[^"]*$')
 _CLOSING_QUOTE = re.compile(r'[^",;\t]+"([,;\t]|$)')
 _SPACED_COMPLEX = re.compile(r"(?<=\d) +([-+]) +(?=[\d.][^ ]*[ij]\b)")
 _SPACED_NUMBERS = re.compile(r"\d (?!\d{3}\b) *[-+]?\.?\d")
-_DECIMAL_COMMA = re.compile(r"([-+−]?\d+)(?:,(\d+)([eE][-+]?\d+)?)?")
+_DECIMAL_COMMA = re.compile(r"([-+−]?\d+)(?:,(\d+)([eEdD][-+]?\d+)?)?")
 _THOUSANDS = re.compile(r"[-+−]?(\d{1,3}|[1-9]\d{0,2}(,\d{3})+)\.\d+")
 # Titles may hold any punctuation, so the last few lines tell how a table is written.
 SAMPLE = 5
@@ -139,7 +140,7 @@ def _require_no_lone_column(path: Path, lines: dict[int, str]) -> None:
     body = {number: line.strip() for number, line in lines.items()}
     titles = []
     for number, line in list(body.items()):
-        if re.match(r"[-+−]?\d", line):
+        if re.match(r"[-+−]?\d", line) and not is_word(line.split(",")[0]):
             break
         titles.append(body.pop(number))
     commas = [number for number, line in body.items() if "," in line]
@@ -155,7 +156,7 @@ def _require_no_lone_column(path: Path, lines: dict[int, str]) -> None:
     if not all(matches):
         return
     pairs = [(match[1], match[2]) for match in matches if match and match[2]]
-    is_odd = any(whole in ("-0", "−0") or re.match(r"0\d", part) for whole, part in pairs)
+    is_odd = any(whole in ("-0", "−0") or re.match(r"0\d|\d{6}", part) for whole, part in pairs)
     # Short whole numbers are far more often cells, and two such lines a square matrix.
     is_long = any(len(part) > 1 and part[-1] != "0" for _, part in pairs)
     signs = is_long + bool(titles) + (len(body) > 2)

@@ -51,6 +51,14 @@ def _is_prose(cells: list[str]) -> bool:
     return any(map(is_word, cells)) and not any(is_number(cell) or is_gap(cell) for cell in cells)
 
 
+def _has_clauses(row: Row, typical: Row) -> bool:
+    """Whether a line that spaces have cut up is punctuated, as the rows of numbers are not."""
+    in_row, in_table = (
+        any(cell.endswith((",", ";", ":")) for cell in each.cells) for each in (row, typical)
+    )
+    return in_row and not in_table
+
+
 def _is_title(row: Row, typical: Row) -> bool:
     filled = [cell for cell in row.cells if cell]
     words = sum(map(is_word, filled))
@@ -59,7 +67,7 @@ def _is_title(row: Row, typical: Row) -> bool:
     if len(row.cells) == len(typical.cells):
         pairs = zip(row.cells, typical.cells, strict=True)
         above = [cell for cell, below in pairs if cell and not is_word(below)]
-        return are_labels(above) or _is_prose(above)
+        return are_labels(above) or _is_prose(above) or (words > 1 and _has_clauses(row, typical))
     if _is_prose(filled):
         return True
     # A title may hold numbers, but must not be a row of data that has lost a cell.
