@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -11,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxctrl._files.formats import read_variables
-from jaxctrl._files.matrices import load_labels, split_name
-from jaxctrl._files.names import choose
-from jaxctrl._files.text.options import TableOptions
+from jaxctrl._files.matrices import load_labels
+from jaxctrl._files.names import choose, split_name
+from jaxctrl._files.text.cells import counts, is_fraction, is_number
+from jaxctrl._files.text.options import HEADER, TableOptions
 
 _RANGE = re.compile(r"(\d+)(?:\s*[-–]\s*(\d+))?", re.ASCII)
+_DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
 class Nodes(NamedTuple):
@@ -34,7 +37,18 @@ def read_drivers(text: str, nodes: Nodes, table: dict[str, Any]) -> dict[int, An
             raise ValueError(f"--drivers {text} names nodes and a file; write ./{text} or {text},")
         return _from_file(path, name, nodes, TableOptions(**table))
     words = [text] if text in nodes.labels else text.strip("[]").split(",")
+    cells = " ".join(words).split()
+    if _is_weight_for_each(cells, nodes):
+        return dict(enumerate(map(float, cells)))
     return _from_words(words, nodes)
+
+
+def _is_weight_for_each(cells: Sequence[str], nodes: Nodes) -> bool:
+    """Whether a typed list is a mask or has decimals, so that it cannot be one of indices."""
+    if len(cells) != nodes.size or not all(map(_DECIMAL.fullmatch, cells)):
+        return False
+    is_mask = set(cells) <= {"0", "1"} and len(set(cells)) < len(cells)
+    return is_mask or (any(map(is_fraction, cells)) and not set(cells) & set(nodes.labels))
 
 
 def _from_file(path: Path, name: str | None, nodes: Nodes, options: TableOptions) -> dict[int, Any]:
@@ -43,20 +57,34 @@ def _from_file(path: Path, name: str | None, nodes: Nodes, options: TableOptions
         words = load_labels(path, name)
         if " ".join(words) in nodes.labels:  # One line is split at its spaces.
             words = (" ".join(words),)
+
+    def fits(shape: tuple[int, ...]) -> bool:
+        return _is_vector(shape) and math.prod(shape) <= nodes.size
+
     try:
-        variable = choose(path, read_variables(path, options), name, _is_vector, "vectors")
+        variable = choose(path, read_variables(path, options), name, fits, "vectors")
         values = variable.read(options.missing)
     except ValueError:
-        if words is None:
+        if words is None or all(map(is_number, words)):
             raise
         return _from_words(words, nodes)
     if not _is_vector(values.shape):
         raise ValueError(f"{path} has shape {values.shape}, but drivers are one row or column.")
     values = values.ravel()
     for labels in (variable.row_labels, variable.column_labels):
-        if labels and len(labels) == len(values) and set(labels) & set(nodes.labels):
+        if not labels or len(labels) != len(values):
+            continue
+        if set(labels) & set(nodes.labels):
             positions = _once([_labelled(label, nodes) for label in labels], nodes)
             return dict(zip(positions, values, strict=True))
+        # A part of a pandas series, or a sorted one, keeps its index.
+        if len(labels) > 1 and all(map(str.isdigit, labels)) and not counts(labels):
+            if _are_indices(values, nodes):
+                raise ValueError(
+                    f"{path} has two lists of whole numbers, and either may be the nodes; "
+                    "give the indices alone, or a weight for each node in order."
+                )
+            return dict(zip(_from_words(labels, nodes), values, strict=True))
     if words and any(word in nodes.labels and not word.isdigit() for word in words):
         return _from_words(words, nodes)  # A name among indices is no title.
     return _from_numbers(values, nodes, path)
@@ -66,9 +94,16 @@ def _is_vector(shape: tuple[int, ...]) -> bool:
     return sum(side != 1 for side in shape) <= 1
 
 
+def _are_indices(values: np.ndarray, nodes: Nodes) -> bool:
+    is_whole = np.isrealobj(values) and bool((values == np.round(values)).all())
+    return is_whole and (len(values) != nodes.size or len(set(values)) == len(values))
+
+
 def _from_numbers(values: np.ndarray, nodes: Nodes, path: Path) -> dict[int, Any]:
-    is_whole = np.isrealobj(values) and (values == np.round(values)).all()
-    if is_whole and (len(values) != nodes.size or len(set(values)) == len(values)):
+    if len(values) > nodes.size:
+        cure = f"pass {HEADER} if the first is a header" if values[0] == 0 else "give fewer"
+        raise ValueError(f"{path} has {len(values)} numbers for {nodes.size} nodes; {cure}.")
+    if _are_indices(values, nodes):
         if nodes.size == 2 and set(values) == {0, 1}:
             raise ValueError(f"{path} could list both nodes or be a mask; type the list instead.")
         return _from_words([str(int(value)) for value in values], nodes)

@@ -13,8 +13,8 @@ from jaxctrl._cli.drivers import Nodes, read_drivers
 from jaxctrl._cli.inputs import add_table_arguments, files_among, table_options
 from jaxctrl._cli.results import check_results, print_json, save_table
 from jaxctrl._files.energy_tables import TABLE_ENDINGS
-from jaxctrl._files.matrices import Labelled, load_labels, load_network, load_states, split_name
-from jaxctrl._files.variables import MOST_ENTRIES, as_path, printable
+from jaxctrl._files.matrices import load_labels, load_network, load_states, require_one_order
+from jaxctrl._files.variables import MOST_ENTRIES, Labelled, as_path, printable
 from jaxctrl._systems.summaries import summary
 from jaxctrl.networks._energies import energy_table, table_failure
 
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--drivers",
         metavar="NODES",
         help="the driven nodes, all by default: indices from 0, ranges with both ends and labels, "
-        "as in 0,4,10-19,insula; or a file of those, or of a weight or a 0 or 1 for each node",
+        "as in 0,4,10-19,insula; or a weight or a 0 or 1 for each node; or a file of any of those",
     )
     add("--count-from", type=int, choices=(0, 1), help="the index of the first node (default 0)")
     add("--discrete", action="store_true", help="time moves in whole steps")
@@ -91,9 +91,9 @@ def run(arguments: argparse.Namespace) -> None:
 def _read_files(arguments: argparse.Namespace) -> tuple[np.ndarray, Labelled, Nodes]:
     """The adjacency, the states in the order of its nodes, and those nodes."""
     options = table_options(arguments)
-    network = load_network(*split_name(arguments.network), **options)
+    network = load_network(arguments.network, **options)
     size, layout = len(network.values), arguments.states_in
-    states = load_states(*split_name(arguments.states), nodes=size, layout=layout, **options)
+    states = load_states(arguments.states, nodes=size, layout=layout, **options)
     count = len(states.values)
     if count**2 > MOST_ENTRIES:
         raise ValueError(
@@ -104,6 +104,8 @@ def _read_files(arguments: argparse.Namespace) -> tuple[np.ndarray, Labelled, No
     values, columns = _in_double(states.values), states.column_labels
     if names and columns and len(set(names)) == size and set(names) == set(columns):
         values = values[:, [columns.index(name) for name in names]]
+    else:
+        require_one_order(names, columns, f"{arguments.network} and {arguments.states}")
     labels = _read_labels(arguments.state_labels, count, "states") or states.row_labels
     adjacency = _in_double(network.values.T if arguments.transpose else network.values)
     nodes = Nodes(size, names or columns or (), arguments.count_from)
@@ -117,7 +119,7 @@ def _in_double(values: np.ndarray) -> np.ndarray:
 def _read_labels(text: str | None, count: int, things: str) -> tuple[str, ...] | None:
     if text is None:
         return None
-    labels = load_labels(*split_name(text), count=count)
+    labels = load_labels(text, count=count)
     if len(labels) != count:
         raise ValueError(f"{text} has {len(labels)} labels, but there are {count} {things}.")
     return labels

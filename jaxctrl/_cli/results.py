@@ -2,9 +2,10 @@
 
 import json
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -63,7 +64,17 @@ def save_table(
 
 
 def _picture_writer(figure: Any, path: Path) -> Writer:
-    return lambda stream: figure.savefig(stream, format=path.suffix[1:], dpi=150)
+    def write(stream: BinaryIO) -> None:
+        # Matplotlib warns once for each character that its font lacks.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            figure.savefig(stream, format=path.suffix[1:], dpi=150)
+        boxes = f"The font lacks some characters of the labels, so {path} has boxes for them."
+        texts = (str(each.message) for each in caught)
+        for text in dict.fromkeys(boxes if text.startswith("Glyph") else text for text in texts):
+            warnings.warn(text, stacklevel=1)
+
+    return write
 
 
 def print_json(figures: dict[str, Any]) -> None:

@@ -34,6 +34,8 @@ def matrix_files(folder: Path) -> list[Path]:
 def _name(file: Path) -> str | None:
     if file.name.startswith((".", "~$")):  # Hidden files, and the locks of open spreadsheets.
         return None
+    if re.match(r"readme|licen[cs]e", file.name, re.IGNORECASE):
+        return None
     bare = Path(re.sub(r"(?i)\.gz$", "", file.name))
     if bare.suffix.lower() in _ENDINGS:
         stem = bare.stem

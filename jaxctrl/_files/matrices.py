@@ -8,12 +8,11 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jaxctrl._files.formats import choose_reader, read_variables
-from jaxctrl._files.names import absent, choose, find, inside, list_names, locate, pick, split_name
+from jaxctrl._files.names import absent, choose, find, inside, list_names, locate, pick
+from jaxctrl._files.text.cells import counts
 from jaxctrl._files.text.labels import read_labels
 from jaxctrl._files.text.options import HEADER, INDEX, TableOptions
 from jaxctrl._files.variables import Labelled, Labels, Shape, Variable, is_square
-
-__all__ = ["Labelled", "load_labels", "load_matrix", "load_network", "load_states", "split_name"]
 
 _EDGE_LISTS = {("source", "target"), ("from", "to"), ("i", "j"), ("row", "col")}
 
@@ -42,7 +41,7 @@ def load_matrix(
         name: The variable, in any letter case, where there are several. A field of a struct is
             `"sys.A"`, or just `"A"` if there is no other.
         header: Whether a table's first row of numbers is a header. Node numbers above a square
-            matrix are one unless you say otherwise, and a row of words always is.
+            matrix, or from 0 above floats, are one unless you say otherwise. Words always are.
         index: Whether a table's first column of numbers holds labels.
         decimal: A table's decimal mark. The other of "." and "," may then set thousands apart.
         missing: The number that an empty cell, NA, null or NaN stands for. Without it they are
@@ -85,11 +84,7 @@ def load_network(path: str | os.PathLike[str], name: str | None = None, **table:
             f"matrix{_hint(variable)}."
         )
     values = np.atleast_2d(variable.read(options.missing))
-    if rows and columns and rows != columns and sorted(rows) == sorted(columns):
-        raise ValueError(
-            f"The rows and columns of {file} name the same nodes in different orders; "
-            "put them in one order."
-        )
+    require_one_order(rows, columns, f"The rows and columns of {file}")
     names = _names_beside(variables, variable, len(values))
     return Labelled(values, rows or columns or names, columns or rows or names)
 
@@ -115,9 +110,10 @@ def load_states(
     variable = choose(file, variables, name, fits, f"arrays with a side of {nodes}")
     shape = variable.shape
     if variable.fetch and not fits(shape):
+        hint = _hint(variable) if nodes + 1 in shape else ""
         raise ValueError(
             f"{variable.title} has shape {shape}, but its {layout or 'rows or columns'} must be "
-            f"states of {nodes} value(s), one for each node{_hint(variable)}."
+            f"states of {nodes} value(s), one for each node{hint}."
         )
     values = np.atleast_2d(variable.read(options.missing))
     if layout is None and shape == (nodes, nodes) and nodes > 1:
@@ -164,6 +160,22 @@ def load_labels(
     if not lists:
         raise ValueError(f"{file} has no list of strings; it holds {list_names(variables)}.")
     return lists[0].read_strings()
+
+
+def require_one_order(first: Labels | None, second: Labels | None, subject: str) -> None:
+    """Refuse two lists of nodes that have most names in common, but not in the same places."""
+    if not first or not second:
+        return
+    shared = set(first) & set(second)
+    # Nodes that are counted from 0 in one list and from 1 in the other are in one order.
+    if 2 * len(shared) <= len(set(first)) or (counts(first) and counts(second)):
+        return
+    for one, other in zip(first, second, strict=True):
+        if one != other and (one in shared or other in shared):
+            raise ValueError(
+                f"{subject} name the nodes in different orders, with {one!r} in the place of "
+                f"{other!r}; give both the same names in one order."
+            )
 
 
 def _names_beside(variables: Sequence[Variable], array: Variable, count: int) -> Labels | None:

@@ -85,6 +85,12 @@ class Model:
             )
         if objects := [each for each in members if each.problem.startswith("is a MATLAB")]:
             return ValueError(f"{objects[0].title} {objects[0].problem}.")
+        if whole := [each.path for each in members if each.alias.endswith((".mat", ".npz"))]:
+            return ValueError(
+                f"{self.path} has no file named for a state matrix A or stiffness K; it holds "
+                f"{list_names(members)}. Give the file with the whole model, such as {whole[0]}, "
+                f"or name the state matrix, as in {option('A', whole[0].name)}."
+            )
         squares = [each for each in members if each.opener or len(each.shape) == 2]
         squares = [each for each in squares if each.opener or is_square(each.shape)]
         cure = f"; name the state matrix, as in {option('A', squares[0].name)}" if squares else ""

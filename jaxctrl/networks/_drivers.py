@@ -17,7 +17,10 @@ def read_drivers(drivers: Any, size: int, names: Names = None) -> Numbers:
     """The input matrix B."""
     if drivers is None:
         return _columns(np.arange(size), size)
-    if isinstance(drivers, Mapping):
+    if names is not None and hasattr(drivers, "to_dict") and np.ndim(drivers) == 1:
+        drivers = _by_label(drivers, names)
+    # A graph's view of its nodes is a mapping as well as a set.
+    if isinstance(drivers, Mapping) and not isinstance(drivers, Set):
         weights = read(list(drivers.values()), "drivers")
         if weights.values.ndim != 1:
             raise ValueError("A dictionary of drivers must give one number for each node in it.")
@@ -34,13 +37,31 @@ def read_drivers(drivers: Any, size: int, names: Names = None) -> Numbers:
         drivers = list(drivers)
     if not is_traced(drivers) and (listed := _as_names(drivers, names)) is not None:
         return _columns(_positions(listed, size, names), size)
-    return _from_numbers(_read_vector(drivers), size, names, is_array=hasattr(drivers, "shape"))
+    return _from_numbers(_read_vector(drivers, size), size, names, hasattr(drivers, "shape"))
 
 
-def _read_vector(drivers: Any) -> Numbers:
+def _by_label(series: Any, names: list[Hashable]) -> Any:
+    """A pandas series that has names of nodes for its index is matched to them."""
+    labels = list(series.index)
+    if _has_integer_names(labels) or not set(labels) & set(names):
+        return series
+    positions = _positions(labels, len(names), names)
+    values = series.to_numpy()
+    if values.dtype == bool:
+        return set(series.index[values])
+    if len(labels) < len(names):
+        return series.to_dict()
+    return values[np.argsort(positions)] * 1.0
+
+
+def _read_vector(drivers: Any, size: int) -> Numbers:
     vector = read(drivers, "drivers")
-    shape = vector.values.shape
+    values, shape = vector.values, vector.values.shape
     if sum(side != 1 for side in shape) > 1:
+        # The control set of nctpy.
+        is_matrix = isinstance(values, np.ndarray) and shape == (size, size)
+        if is_matrix and np.array_equal(values, np.diag(values.diagonal())):
+            return vector._replace(values=values.diagonal() * 1.0)
         raise ValueError(
             f"drivers must be a vector, but has shape {shape}; of a diagonal B pass the diagonal, "
             "and use any other B as LinearSystem(networks.system(adjacency).A, B)."
@@ -48,7 +69,7 @@ def _read_vector(drivers: Any) -> Numbers:
     return vector._replace(values=vector.values.ravel())
 
 
-def _from_numbers(vector: Numbers, size: int, names: Names, *, is_array: bool) -> Numbers:
+def _from_numbers(vector: Numbers, size: int, names: Names, is_array: bool) -> Numbers:
     values = vector.values
     if jnp.issubdtype(values.dtype, jnp.integer):
         if not isinstance(values, np.ndarray):
@@ -129,7 +150,7 @@ def _positions(nodes: list[Any], size: int, names: Names) -> np.ndarray:
         elif isinstance(node, Hashable) and node in position:
             found.append(position[node])
         else:
-            cause = "the graph has no such node" if names else "only a graph's nodes have names"
+            cause = "the network has no such node" if names else "the nodes have no names"
             raise ValueError(f"drivers has {node!r}, but {cause}; give indices, or a mask.")
     for index, count in Counter(found).items():
         if count > 1:

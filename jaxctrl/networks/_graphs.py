@@ -1,4 +1,4 @@
-"""Adjacency matrices from arrays and from NetworkX graphs, without importing NetworkX."""
+"""Adjacency matrices from arrays, data frames and graphs, without importing pandas or NetworkX."""
 
 import numbers
 from collections.abc import Hashable
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxctrl._files.matrices import require_one_order
 from jaxctrl._files.variables import MOST_ENTRIES
 from jaxctrl._linalg.arrays import Numbers
 from jaxctrl._systems.checks import read_square
@@ -16,12 +17,24 @@ def read_adjacency(adjacency: Any, weight: Any) -> tuple[Numbers, list[Hashable]
     if not all(hasattr(adjacency, name) for name in ("nodes", "edges", "is_directed")):
         if hasattr(adjacency, "toarray"):
             _check_size(max(adjacency.shape))
-        return read_square(adjacency, "adjacency"), None
+        return read_square(adjacency, "adjacency"), _frame_names(adjacency)
     names = list(adjacency.nodes)
     _check_size(len(names))
     matrix = read_square(_from_graph(adjacency, names, weight), "The graph's adjacency")
     # Like Python's own numbers, a graph's weights take the precision that JAX is set to.
     return matrix._replace(precision=None), names
+
+
+def _frame_names(frame: Any) -> list[Hashable] | None:
+    """The nodes of a pandas data frame, if text names them. Numbers stay indices."""
+    if not hasattr(frame, "columns"):
+        return None
+    rows, columns = tuple(getattr(frame, "index", ())), tuple(frame.columns)
+    require_one_order(*(tuple(map(str, each)) for each in (rows, columns)), "The data frame's axes")
+    for names in rows, columns:
+        if len(set(names)) == len(columns) and all(isinstance(name, str) for name in names):
+            return list(names)
+    return None
 
 
 def _from_graph(graph: Any, names: list[Hashable], weight: Any) -> np.ndarray:

@@ -36,13 +36,13 @@ def system(
     `to_numpy_array` and `adjacency_matrix` put it at [u, v]: transpose those.
 
     Args:
-        adjacency: A square array or sparse matrix, or a NetworkX graph. A graph's nodes keep the
-            order of `list(graph)`, and parallel edges add up.
+        adjacency: A square array, sparse matrix or data frame, or a NetworkX graph. A graph's nodes
+            keep the order of `list(graph)`, and parallel edges add up.
         drivers: The driven nodes, all by default. Integers are indices from 0, or names in a
             graph whose nodes are integers; other names work too. Booleans, or a 0 or 1 for each
             node, are a mask. Each of these gives one input for each driven node. Floats are
             weights, one for each node, and give B = diag(weights), as a traced mask does. A
-            dictionary gives weights to the nodes in it alone.
+            diagonal matrix is B itself. A dictionary gives weights to the nodes in it alone.
         discrete: Whether time moves in whole steps.
         c: What is added to ρ. The larger it is, the faster the slowest mode decays.
         weight: The attribute that holds a graph's edge weights. An edge without it counts 1, and

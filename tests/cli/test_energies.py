@@ -129,6 +129,10 @@ def test_pairs_that_cannot_be_steered_stop_the_command_unless_it_is_told_to_go_o
         ("0,4, 7-9", False, None, [0, 4, 7, 8, 9]),
         ("[1 12]", False, 1, [0, 11]),
         ("node c,NODE A,5", False, None, [2, 0, 5]),
+        ("0," * 10 + "1,1", False, None, dict(enumerate([0] * 10 + [1, 1]))),
+        ("[" + "2 " * 11 + ".5]", False, None, dict(enumerate([2] * 11 + [0.5]))),
+        ("0\n" + "2.0\n" * 12, True, None, dict.fromkeys(range(12), 2)),
+        (",0\n7,0.5\n3,2.0\n", True, None, {7: 0.5, 3: 2}),
         ("3\n5\n", True, None, [3, 5]),
         ("3.0,5.0", True, 1, [2, 4]),
         ("node b\nnode a\n", True, None, [1, 0]),
@@ -144,6 +148,25 @@ def test_drivers_are_read_in_every_form(text, in_file, first, drivers):
     Path("drivers.txt").write_text(text)
     found = read_drivers("drivers.txt" if in_file else text, Nodes(12, NODES, first), {})
     assert found == (drivers if isinstance(drivers, dict) else dict.fromkeys(drivers, 1))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (",0\n7,1\n3,2", "either may be"),
+        ("0\n" + "1\n" * 12, "--header"),
+        ("0\n3.0\n5.0", "--header"),
+    ],
+)
+def test_drivers_from_pandas_that_have_two_readings_are_refused(text, cause):
+    Path("drivers.csv").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        read_drivers("drivers.csv", Nodes(12, NODES, None), {})
+
+
+def test_states_in_another_order_are_not_taken_by_position_for_one_misspelt_name(run):
+    write_table("states.csv", LABELS, [*NODES[:0:-1], "node_a"], STATES[:, ::-1])
+    assert "different orders" in run(COMMAND, 2)
 
 
 def test_a_number_that_is_a_label_and_an_index_is_not_guessed():

@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import jaxctrl as jc
-from jaxctrl._files.matrices import split_name
+from jaxctrl._files.names import split_name
 from tests.files.savers import contents, save
 
 A, B, C = np.array([[0.0, 1.0], [-2.0, -3.0]]), np.array([[0.0], [1.0]]), np.array([[1.0, 0.5]])

@@ -56,6 +56,7 @@ def test_a_graph_is_the_transpose_of_its_networkx_matrix(kind, weight):
         ([1, 0, 1, 0], EYE[:, [0, 2]]),
         ([1, 1, 1, 1], EYE),
         ([3.0, 2, 1, 0], np.diag([3, 2, 1, 0])),
+        (np.diag([0, 1, 0, 1]), np.diag([0, 1, 0, 1])),
         ({3: 2, 1: 0.5}, EYE[:, [3, 1]] * [2, 0.5]),
     ],
 )
@@ -70,6 +71,7 @@ def test_a_graph_s_nodes_can_be_named():
         ("abcd", ["c", "a"], [2, 0]),
         ("abcd", np.array(["c", "a"]), [2, 0]),
         ("abcd", "d", [3]),
+        ("abcd", nx.Graph(["db"]).nodes, [1, 3]),
         ("abcd", {"b": 1}, [1]),
         (grid, (1, 0), [2]),
         (grid, [(1, 0), (0, 1)], [2, 1]),
@@ -77,6 +79,18 @@ def test_a_graph_s_nodes_can_be_named():
         ([10, 20, 30, 40], np.array([40]), [3]),
     ]:
         assert_array_equal(system(named(names=names), drivers).B, EYE[:, columns])
+
+
+def test_the_labels_of_pandas_name_the_nodes():
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame(DIRECTED, list("abcd"), list("abcd"))
+    weights = pd.Series([2, 3, 1, 4], list("bcad"))
+    assert_array_equal(system(frame, weights).B, np.diag([1, 2, 3, 4]))
+    assert_array_equal(system(frame, weights[:2]).B, EYE[:, 1:3] * [2, 3])
+    for drivers in weights > 2, ["c", "d"], [2, 3]:
+        assert_array_equal(system(frame, drivers).B, EYE[:, 2:])
+    with pytest.raises(ValueError, match="different orders"):
+        system(frame[::-1])
 
 
 @pytest.mark.parametrize(
@@ -89,8 +103,8 @@ def test_a_graph_s_nodes_can_be_named():
         (DIRECTED, {"drivers": [True, False]}, "mask, one for each of the 4"),
         (DIRECTED, {"drivers": []}, "no node"),
         (DIRECTED, {"drivers": [0, 0, 0, 0]}, "no node"),
-        (DIRECTED, {"drivers": EYE}, "pass the diagonal"),
-        (DIRECTED, {"drivers": ["a"]}, "only a graph's nodes have names"),
+        (DIRECTED, {"drivers": DIRECTED}, "pass the diagonal"),
+        (DIRECTED, {"drivers": ["a"]}, "have no names"),
         (DIRECTED, {"drivers": [1, np.nan, 1, 1]}, "finite"),
         (DIRECTED, {"c": [1, 2]}, "one real number"),
         (DIRECTED, {"discrete": "continuous"}, "True or False"),
