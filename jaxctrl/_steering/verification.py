@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxctrl._linalg.arrays import epsilon, real_dtype
+from jaxctrl._linalg.arrays import epsilon, is_traced, real_dtype
 from jaxctrl._linalg.norms import norm
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._response.problem import CAUSES, Outcome
 from jaxctrl._response.running import MAX_STEPS, pose, read_max_steps, require_done, run_twice
-from jaxctrl._steering.plan import Plan
+from jaxctrl._steering.plan import Plan, require_landing
 from jaxctrl._steering.status import SteeringError
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
@@ -121,6 +121,8 @@ def verify(
         raise ValueError(f"verify takes a plan from steer, but got a {type(plan).__name__}.")
     if plan.status.ndim:
         raise ValueError("This is a batch of plans; verify it with jax.vmap(jaxctrl.verify).")
+    if throw and not is_traced(plan.miss) and not np.isfinite(plan.miss):
+        require_landing(plan)  # It has no input, and knows why.
     plant = plan.system if system is None else _read_plant(system, plan.system)
     tol = None if tol is None else read_tolerance(tol, real_dtype(plant._dtype))
     result = _verify(plan, plant, tol, read_max_steps(max_steps))

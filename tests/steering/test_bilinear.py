@@ -77,6 +77,14 @@ def test_the_jordan_structure_is_found_in_any_basis(blocks, verdict, words, rank
         assert_allclose(result.modes, modes, atol=1e-12)
 
 
+def test_other_verbs_name_the_cause_when_they_refuse_a_plan():
+    with pytest.raises(ValueError, match="bilinear plan"):
+        jc.contraction_jacobian(jc.steer(*jc.examples.tie_bilinear()))
+    refused = jc.steer(jc.BilinearSystem(np.eye(2)), [1, 1], [1, 2], throw=False)
+    with pytest.raises(jc.SteeringError, match="cyclic"):
+        jc.verify(refused)
+
+
 def test_the_margin_is_the_change_that_joins_two_eigenvalues():
     result = near_controllability(jc.BilinearSystem(np.diag([1, 1.002, 4])))
     assert result.margin == pytest.approx(0.001 / 4, rel=1e-3)

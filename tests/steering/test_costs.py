@@ -208,6 +208,11 @@ def test_above_order_one_a_weight_is_on_the_position_or_the_whole_state(state, e
     assert reference.tolist() == [5, 0]
 
 
+def test_refining_trades_the_cost_for_the_least_energy():
+    plan = jc.refine(steer(CART, PUSH, ZERO, [1, 0], 1))
+    assert plan.cost == plan.energy == pytest.approx(12, rel=1e-14)
+
+
 def test_the_cost_is_printed_and_saved(tmp_path):
     plan = steer(CART, PUSH, [1, 0], ZERO, 50)
     assert "cost       1.7320508076" in str(plan)

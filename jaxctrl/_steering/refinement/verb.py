@@ -52,7 +52,8 @@ def refine(
     given plan has, the result may cost more than it.
 
     Args:
-        plan: A plan from `steer` or `refine`. Its task and tolerance are kept, and its bounds not.
+        plan: A plan from `steer` or `refine`. Its task and tolerance are kept, and not its bounds
+            or cost.
         bounds: A pair (low, high). Each is a number or one for each input, and None or an infinity
             leaves that side open.
         steps: The length of a bilinear plan. By default it is kept.
@@ -102,7 +103,7 @@ def refine(
     is_least = isinstance(path, LinearPath) or jnp.iscomplexobj(path.task.start)
     if path.system.discrete and problem.bounds is not None:
         plan = bounded_steps(lax.stop_gradient(plan), problem, count_steps(problem, resolution))
-    elif isinstance(path, StepPath):
+    elif isinstance(path, StepPath) or (plan._has_cost and problem.bounds is None):
         plan = linear_plan(cast(TimeInvariantSystem, path.system), path.task, path.T, plan.tol)
     elif problem.bounds is not None or not is_least:
         plan = _refine_on_a_mesh(plan, problem, optimizer, resolution)
