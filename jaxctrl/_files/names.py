@@ -91,10 +91,11 @@ def choose(
         return (fitting or arrays)[0].opened(fits)
     if not fitting:
         raise ValueError(f"{path} holds no {wanted}, only {list_names(arrays, shapes=True)}.")
-    raise ValueError(
-        f"{path} holds several {wanted}: {list_names(fitting, shapes=True)}; "
-        f"{pick(path, _spelling(fitting[0]))}."
-    )
+    largest = max(fitting, key=lambda each: math.prod(each.shape))
+    cure = pick(path, _spelling(largest))
+    if path.suffix.lower() == ".json" and not largest.shape:
+        cure += ", or save a data frame with to_json(orient='values') or to_csv"
+    raise ValueError(f"{path} holds several {wanted}: {list_names(fitting, shapes=True)}; {cure}.")
 
 
 def absent(path: Path, variables: Sequence[Variable], name: str) -> ValueError:

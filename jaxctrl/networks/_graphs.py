@@ -30,7 +30,7 @@ def _frame_names(frame: Any) -> list[Hashable] | None:
     if not hasattr(frame, "columns"):
         return None
     rows, columns = tuple(getattr(frame, "index", ())), tuple(frame.columns)
-    require_one_order(*(tuple(map(str, each)) for each in (rows, columns)), "The data frame's axes")
+    require_one_order(tuple(map(str, rows)), tuple(map(str, columns)), "The data frame's axes")
     for names in rows, columns:
         if len(set(names)) == len(columns) and all(isinstance(name, str) for name in names):
             return list(names)

@@ -61,14 +61,16 @@ def test_a_complex_discrete_table_obeys_the_recurrence(tmp_path):
         jc.save_plan(plan, tmp_path / "plan.csv", times=[0.5])
 
 
-def test_a_long_discrete_plan_keeps_every_step_or_is_refused(tmp_path):
-    jc.save_plan(ring(32_001), tmp_path / "plan.npz")
-    assert_array_equal(np.load(tmp_path / "plan.npz")["t"], np.arange(32_002))
+def test_a_long_discrete_plan_keeps_every_step_or_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxctrl._files.samples._MOST_INTERVALS", 300)
+    jc.save_plan(ring(301), tmp_path / "plan.npz")
+    assert_array_equal(np.load(tmp_path / "plan.npz")["t"], np.arange(302))
     with pytest.raises(ValueError, match="1,000,000,001 rows is over the limit"):
         jc.save_plan(ring(10**9), tmp_path / "plan.npz")
 
 
-def test_a_plan_too_fast_for_its_table_warns(tmp_path):
+def test_a_plan_too_fast_for_its_table_warns(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxctrl._files.samples._MOST_INTERVALS", 4000)
     with pytest.warns(UserWarning, match="too fast for the .* samples"):
         jc.save_plan(jc.steer(jc.SecondOrderSystem(1e10, 1), 0, [1, 0], 1), tmp_path / "plan.npz")
 

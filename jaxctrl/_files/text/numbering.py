@@ -5,6 +5,7 @@ decimal point in a label, so a table with one in every other cell speaks for lab
 square matrix that remains without them.
 """
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -17,6 +18,7 @@ Cells = Sequence[Sequence[str]]
 LABELS, DATA, EITHER = (True,), (False,), (False, True)
 # Data that counts this far by chance is rare.
 _LONG = 5
+_PYTHON_FLOAT = re.compile(r"\.0$|\.\d{15}")
 
 
 def settle_numbering(
@@ -35,7 +37,7 @@ def settle_numbering(
         headed = [each for each in readings if each.column_labels]
         readings = [each for each in headed if not fits or fits(each.shape)] or readings
     # A square is no proof: it is also what remains of a header and a matrix without its last row.
-    if fits and not (len(headers) > 1 and grid.shape[0] == grid.shape[1]):
+    if fits and not (len(headers) > 1 and grid.shape[0] == grid.shape[1] > 2):
         readings = [each for each in readings if fits(each.shape)] or readings
     if len(readings) == 1:
         return readings[0]
@@ -52,7 +54,8 @@ def settle_numbering(
 
 def _is_as_pandas_writes(cells: Cells) -> bool:
     """Whether a row that counts from 0 stands above floats. A lone 0 also starts many vectors."""
-    return cells[0][:2] == ["0", "1"] and _all_fractions(cells[1:])
+    is_large = max(len(cells), len(cells[0])) > 2
+    return is_large and cells[0][:2] == ["0", "1"] and _all_fractions(cells[1:])
 
 
 def _first_row_readings(cells: Cells) -> tuple[bool, ...]:
@@ -66,28 +69,37 @@ def _first_row_readings(cells: Cells) -> tuple[bool, ...]:
         return DATA
     if len(below) == width:
         return LABELS if width > 2 or _all_fractions(below) else EITHER
+    if len(cells) == width == 2:
+        # Many an A starts with 0, 1, but few go on in Python's way of writing floats.
+        is_written = any(map(_PYTHON_FLOAT.search, below[0]))
+        return EITHER if from_zero and is_written and _all_fractions(below) else DATA
     if len(cells) == width:
         # It is square as it stands, but so is a numbered matrix that has lost its last row.
-        if width >= _LONG and not counts([row[0] for row in cells]):
+        if _is_long(first) and not counts([row[0] for row in cells]):
             return EITHER
         least = 0 if width >= _LONG else 0.8
-        return EITHER if width > 2 and _share_of_fractions(below) > least else DATA
+        return EITHER if _share_of_fractions(below) > least else DATA
     if _all_fractions(below):
         return LABELS if width >= _LONG else EITHER
     return EITHER if from_zero or width >= _LONG else DATA
 
 
 def _first_column_readings(cells: Cells) -> tuple[bool, ...]:
-    height, width = len(cells), len(cells[0])
-    if width < 2 or height < 2 or not counts([row[0] for row in cells]):
+    height, width, column = len(cells), len(cells[0]), [row[0] for row in cells]
+    if width < 2 or height < 2 or not counts(column):
         return DATA
     fractions = _all_fractions([row[1:] for row in cells])
     if width == height + 1 and height > 2:
         return LABELS if fractions else EITHER
     if width == height:
-        is_long = height >= _LONG and not counts(cells[0])
+        is_long = _is_long(column) and not counts(cells[0])
         return EITHER if is_long or (fractions and height > 2) else DATA
-    return EITHER if fractions or height >= _LONG else DATA
+    return EITHER if fractions or _is_long(column) else DATA
+
+
+def _is_long(count: Sequence[str]) -> bool:
+    """Typed data counts from 1 more often than from 0."""
+    return len(count) + (count[0] == "0") >= _LONG
 
 
 def _all_fractions(cells: Cells) -> bool:
