@@ -127,21 +127,32 @@ def respond(
     panels: Panels, x0: Inexact[Array, " N"], driven: Inexact[Array, "P columns-N"]
 ) -> tuple[Inexact[Array, "P q k"], Inexact[Array, "P N"], Inexact[Array, " N"]]:
     """The states at the nodes, at the start of each panel, and at T."""
-    N = len(x0)
-    pushes = jnp.einsum("pij,pj->pi", panels.ends[:, :, N:], driven)
-    rows = panels.ends[:, :, :N], pushes
-    final, starts = lax.scan(lambda x, row: (row[0] @ x + row[1], x), x0, rows)
+    starts, final = follow(panels.ends, x0, driven)
     return jnp.einsum("pqij,pj->pqi", panels.nodes, jnp.hstack([starts, driven])), starts, final
 
 
-def sensitivities(panels: Panels, C: Inexact[Array, "p N"]) -> Inexact[Array, "p P columns"]:
+def follow(
+    ends: Inexact[Array, "P N columns"],
+    x0: Inexact[Array, " N"],
+    driven: Inexact[Array, "P columns-N"],
+) -> tuple[Inexact[Array, "P N"], Inexact[Array, " N"]]:
+    """The states at the start of each panel, and at T."""
+    N = len(x0)
+    rows = ends[:, :, :N], jnp.einsum("pij,pj->pi", ends[:, :, N:], driven)
+    final, starts = lax.scan(lambda x, row: (row[0] @ x + row[1], x), x0, rows)
+    return starts, final
+
+
+def sensitivities(
+    ends: Inexact[Array, "P N columns"], C: Inexact[Array, "p N"]
+) -> Inexact[Array, "p P columns"]:
     """The derivative of Cx(T) in each panel's columns: its first state, U and F."""
 
     def back(rows: Array, end: Array) -> tuple[Array, Array]:
         derivative = rows @ end
         return derivative[:, : C.shape[1]], derivative
 
-    return lax.scan(back, C, panels.ends, reverse=True)[1].swapaxes(0, 1)
+    return lax.scan(back, C, ends, reverse=True)[1].swapaxes(0, 1)
 
 
 def forces(system: System, grid: Grid, X: Float[Array, "P q n"]) -> Float[Array, "P q n"]:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxctrl._linalg.arrays import epsilon, is_double
 from jaxctrl._linalg.norms import adjoint
 from jaxctrl._linalg.tracing import compiled, variation
-from jaxctrl._response.collocation import Grid, Panels, build_panels, rule, sensitivities
+from jaxctrl._response.collocation import Grid, build_panels, rule, sensitivities
 from jaxctrl._systems.base import System
 
 
@@ -122,7 +122,7 @@ def _compose(halves: Inexact[Array, "P 2 N columns"]) -> tuple[Pair, Inexact[Arr
     """Φ and G, and the transition matrices from each edge to the end."""
     P, _, N, columns = halves.shape
     ends, identity = halves.reshape(2 * P, N, columns), jnp.eye(N, dtype=halves.dtype)
-    derivatives = sensitivities(Panels(ends[:, None], ends), identity)
+    derivatives = sensitivities(ends, identity)
     later = jnp.concatenate([derivatives[:, ::2, :N].swapaxes(0, 1), identity[None]])
     return Pair(later[0], derivatives[:, :, N:].reshape(N, -1)), later
 

@@ -4,6 +4,11 @@ On a panel the positions are X = direct + K·F, and the force is F = offset + D�
 leaves a map of the same form as that of a linear system.
 """
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +18,7 @@ from jaxtyping import Array, Float
 from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.tracing import batch_max
-from jaxctrl._response.collocation import Grid, Panels
+from jaxctrl._response.collocation import Grid, Panels, drive, follow
 from jaxctrl._systems.base import System
 
 # The ‖KD‖ up to which the series for (I - KD)⁻¹ beats a factorisation.
@@ -30,6 +35,33 @@ def force_jacobians(
     return jnp.where(jnp.isfinite(D), D, 0)
 
 
+class Linearised(eqx.Module):
+    """The motion when the force is F + D(x - X).
+
+    `ends` is like that of `Panels`, with the columns for F turned into one, for the number 1.
+    Values at the nodes are kept as rows, with the nodes last, which is the order that vectorises.
+    """
+
+    ends: Float[Array, "P N columns"]
+    _direct: Float[Array, "P columns-1 nq"]
+    _K: Float[Array, "P nq nq"]
+    _offset: Float[Array, "P nq"]
+    _D: Float[Array, "P n n q"]
+    _differentiable: bool = eqx.field(static=True)
+
+    def positions(self, x0: Float[Array, " N"], U: Float[Array, "P q m"]) -> Float[Array, "P q n"]:
+        driven = drive(U, jnp.ones_like(U[:, 0, 0]))
+        given = jnp.hstack([follow(self.ends, x0, driven)[0], driven[:, :-1]])
+
+        def panel(
+            solve: Any, given: Array, direct: Array, K: Array, offset: Array, D: Array
+        ) -> Any:
+            return solve((given @ direct + offset @ K)[None], K, D).reshape(len(D), -1).T
+
+        rows = given, self._direct, self._K, self._offset, self._D
+        return _over_panels(panel, rows, self._differentiable)
+
+
 def linearise(
     panels: Panels,
     X: Float[Array, "P q n"],
@@ -37,29 +69,32 @@ def linearise(
     D: Float[Array, "P q n n"],
     *,
     differentiable: bool = True,
-) -> Panels:
-    """The maps of the positions when the force is F + D(x - X).
-
-    The columns for F become a single one, to be applied to the number 1. Where no derivative is
-    needed a weak force is summed as a series, in which a batch of motions shares K.
-    """
-    _, q, n = X.shape
+) -> Linearised:
+    """Unless `differentiable`, a weak force is summed as a series, in which a batch shares K."""
+    P, q, n = X.shape
     given = panels.ends.shape[-1] - n * q
+    direct, K = jnp.split(panels.nodes.transpose(0, 3, 2, 1).reshape(P, -1, n * q), [given], 1)
+    free, forced = jnp.split(panels.ends.mT, [given], 1)
+    K, forced = (M.reshape(P, q, n, -1).swapaxes(1, 2).reshape(P, n * q, -1) for M in (K, forced))
+    D, X, F = (jnp.moveaxis(each, 1, -1) for each in (D, X, F))
+    offset = F.reshape(P, -1) - jax.vmap(_feed_back)(D, X.reshape(P, 1, -1))[:, 0]
 
-    def panel(row: tuple[Array, ...]) -> tuple[Array, Array]:
-        # Each column is laid out as a row, with the nodes last, which is what vectorises.
-        nodes, ends, offset, D = row
-        direct, K = jnp.split(nodes.transpose(2, 1, 0).reshape(-1, n * q), [given])
-        free, forced = jnp.split(ends.T, [given])
-        K, forced = (M.reshape(q, n, -1).swapaxes(0, 1).reshape(n * q, -1) for M in (K, forced))
-        direct = jnp.vstack([direct, offset[None] @ K])
-        free = jnp.vstack([free, offset[None] @ forced])
-        inner = (_factored if differentiable else _summed)(direct, K, D)
-        return inner.reshape(-1, n, q).T, (free + _feed_back(D, inner) @ forced).T
+    def panel(solve: Any, direct: Array, K: Array, offset: Array, D: Array, *ends: Array) -> Array:
+        # The transposed equations have a row for each state, far fewer than there are columns.
+        (free, forced), D = ends, D.swapaxes(0, 1)
+        gains = solve(forced.T, K.T, D)
+        return jnp.column_stack([free.T + _feed_back(D, gains) @ direct.T, gains @ offset])
 
-    offset = (F - (D * X[:, :, None]).sum(3)).swapaxes(1, 2).reshape(len(X), -1)
-    rows = *panels, offset, jnp.moveaxis(D, 1, 3)
-    return Panels(*(jax.vmap(panel)(rows) if differentiable else lax.map(panel, rows)))
+    ends = _over_panels(panel, (direct, K, offset, D, free, forced), differentiable)
+    return Linearised(ends, direct, K, offset, D, differentiable)
+
+
+def _over_panels(
+    panel: Callable[..., Array], rows: tuple[Array, ...], differentiable: bool
+) -> Array:
+    if differentiable:
+        return jax.vmap(functools.partial(panel, _factored))(*rows)
+    return lax.map(lambda row: panel(_summed, *row), rows)
 
 
 def _feed_back(D: Float[Array, "n n q"], X: Float[Array, "k nq"]) -> Float[Array, "k nq"]:
@@ -84,7 +119,7 @@ def _summed(
 ) -> Float[Array, "k nq"]:
     """`_factored`, by a series where that is quicker."""
     # A member of a batch that has failed need not hold the others back.
-    gain = jnp.nan_to_num((abs(D).sum(1).ravel() @ abs(K)).max())
+    gain = jnp.nan_to_num(abs(D).sum(1).max() * abs(K).sum(0).max())
     terms = np.log(epsilon(K.dtype)) / jnp.log(jnp.minimum(gain, _WEAK))
 
     def series() -> Array:

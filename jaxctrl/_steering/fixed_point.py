@@ -57,8 +57,10 @@ class Reach(NamedTuple):
     forces: Inexact[Array, "p columns"]
 
     @staticmethod
-    def of(panels: Panels, grid: Grid, C: Inexact[Array, "p N"], m: int) -> "Reach":
-        rows = collocation.sensitivities(panels, C)
+    def of(
+        ends: Inexact[Array, "P N columns"], grid: Grid, C: Inexact[Array, "p N"], m: int
+    ) -> "Reach":
+        rows = collocation.sensitivities(ends, C)
         (p, N), (P, q) = C.shape, grid.times.shape
         states, inputs, forces = jnp.split(rows, [N, N + q * m], axis=2)
         inputs = inputs.reshape(p, P, q, m) * grid.roots()[1][None]
@@ -90,7 +92,7 @@ class Equations(eqx.Module):
     ) -> "Equations":
         goal, grid = Goal.of(task, jnp.ones(task.start.size, T.dtype)), Grid.of(edges, T)
         panels = collocation.build_panels(system, grid)
-        reach = Reach.of(panels, grid, goal.C, system._inputs)
+        reach = Reach.of(panels.ends, grid, goal.C, system._inputs)
         whitening = whitening or Whitening.of(reach.inputs)
         V = adjoint(whitening.Z @ reach.inputs)
         return Equations(system, goal, grid, panels, reach, whitening, V)
@@ -105,7 +107,7 @@ class Equations(eqx.Module):
         """The linear part's least-energy motion under a given force."""
         gap = self.reach.gap(self.goal, jnp.zeros(len(self.V), self.V.dtype), F)
         c = coordinates(self.whitening, self.reach.inputs, self.V, gap)
-        return self._moved(self.panels.positions(self.system._size), self.V @ c, c, F)
+        return self._moved(self.V @ c, c, F)
 
     def iteration(self) -> Callable[[Float[Array, "P q n"]], Float[Array, "P q n"]]:
         """The positions of `steer_against`, as one matrix where that is the quicker form."""
@@ -123,7 +125,7 @@ class Equations(eqx.Module):
         """The linear part's motion with no input and no force."""
         v, c = (jnp.zeros(length, self.V.dtype) for length in self.V.shape)
         F = jnp.zeros((*self.grid.times.shape, self.system._size), self.V.dtype)
-        return self._moved(self.panels.positions(self.system._size), v, c, F)
+        return self._moved(v, c, F)
 
     def newton(
         self, at: Iterate, homotopy: Homotopy, progress: Float[Array, ""]
@@ -139,16 +141,22 @@ class Equations(eqx.Module):
         )
         D = force_jacobians(system, grid, at.X)
         panels = self.panels.positions(system._size)
-        panels = linearise(panels, at.X, size * F - rest * push, size * D)
-        reach, one = Reach.of(panels, grid, self.goal.C, system._inputs), jnp.ones_like(F[:, 0, :1])
+        linear = linearise(panels, at.X, size * F - rest * push, size * D)
+        reach, one = (
+            Reach.of(linear.ends, grid, self.goal.C, system._inputs),
+            jnp.ones_like(F[:, 0, :1]),
+        )
         gap = reach.gap(self.goal, at.v, one) - rest * self.reach.gap(self.goal, origin.v, None)
 
         whitening = select(direct, Whitening.of(reach.inputs), self.whitening)
         basis = jnp.where(direct, adjoint(whitening.Z @ reach.inputs), self.V)
         change = coordinates(whitening, reach.inputs, basis, gap)
-        return self._moved(panels, at.v + basis @ change, at.c + change, one), norm(reach.inputs)
+        v = at.v + basis @ change
+        X = linear.positions(self.goal.x0, self.inputs(v))
+        return Iterate(X, v, at.c + change), norm(reach.inputs)
 
-    def _moved(self, panels: Panels, v: Array, c: Array, F: Any) -> Iterate:
+    def _moved(self, v: Array, c: Array, F: Any) -> Iterate:
+        panels = self.panels.positions(self.system._size)
         driven = collocation.drive(self.inputs(v), F)
         return Iterate(collocation.respond(panels, self.goal.x0, driven)[0], v, c)
 

@@ -83,8 +83,8 @@ def _solve_coarse_first(data: _Data, edges: Array, tol: Array) -> tuple[_Solved,
     X = collocation.on_parts(collocation.rule(T.dtype).nodes, search.found.X, _COARSER)
     F = collocation.forces(system, grid, X)
     rough_F = collocation.forces(system, equations.grid, search.found.X)
-    unseen = jnp.tensordot(grid.weights, F) - jnp.tensordot(equations.grid.weights, rough_F)
-    allowed = nodal.roughness_limits(T.dtype)[0] * jnp.tensordot(grid.weights, abs(F)).max()
+    unseen = _integral(grid, F) - _integral(equations.grid, rough_F)
+    allowed = nodal.roughness_limits(T.dtype)[0] * _integral(grid, abs(F)).max()
     enough = plan.ok & (excess.max() <= _COARSE_EXCESS) & (abs(unseen).max() <= allowed)
 
     def spread() -> tuple[_Solved, Array]:
@@ -94,6 +94,11 @@ def _solve_coarse_first(data: _Data, edges: Array, tol: Array) -> tuple[_Solved,
         return (*solved, equations.whitening), jnp.repeat(excess, _COARSER)
 
     return lax.cond(batch_max(~enough), lambda: _solve(data, edges, tol), spread)
+
+
+def _integral(grid: Grid, F: Float[Array, "P q n"]) -> Float[Array, " n"]:
+    """As one product in the order of F's entries, so that a batch is not transposed."""
+    return F.ravel() @ jnp.kron(grid.weights.reshape(-1, 1), jnp.eye(F.shape[-1], dtype=F.dtype))
 
 
 @compiled()

@@ -113,17 +113,20 @@ def replay(
         unforced = nodes[..., :columns] @ known
 
         def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, X, _, _ = state
+            count, X, _, before, _ = state
             F = jax.vmap(system._force)(times, X).ravel()
             new = unforced + nodes[..., columns:] @ F
-            return count + 1, new, F, abs(new - X).max() / (abs(new).max() + abs(unforced).max())
+            change = abs(new - X).max() / (abs(new).max() + abs(unforced).max())
+            # What is left is the next change, and the sweeps contract ever faster.
+            return count + 1, new, F, change, change * jnp.fmin(change / before, 1)
 
         def unsettled(state: tuple[Array, ...]) -> Array:
-            return (state[0] < _MOST_SWEEPS) & batch_max(state[3] > 16 * eps)
+            return (state[0] < _MOST_SWEEPS) & batch_max(state[-1] > 16 * eps)
 
-        first = jnp.int32(0), X, jnp.zeros(X.size, X.dtype), jnp.ones((), X.dtype)
-        _, _, F, change = lax.while_loop(unsettled, sweep, first)
-        return jnp.where(change > 1024 * eps, jnp.nan, end @ jnp.concatenate([known, F])), None
+        zero = jnp.zeros((), X.dtype)
+        first = jnp.int32(0), X, jnp.zeros(X.size, X.dtype), zero, zero + 1
+        _, _, F, _, left = lax.while_loop(unsettled, sweep, first)
+        return jnp.where(left > 1024 * eps, jnp.nan, end @ jnp.concatenate([known, F])), None
 
     return lax.scan(advance, x0, (panels, grid.times, U, X))[0]
 

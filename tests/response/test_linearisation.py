@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxctrl as jc
-from jaxctrl._response.collocation import Grid, build_panels
+from jaxctrl._response.collocation import Grid, build_panels, drive, respond
 from jaxctrl._response.linearisation import linearise
 from tests.reference import relative_error
 
@@ -16,7 +16,12 @@ def both_ways(A, D):
     B, X = np.ones(n), np.zeros((2, 12, n))
     panels = build_panels(jc.SemilinearSystem(jc.LinearSystem(A, B), lambda t, x: x), grid)
     linearised = linearise(panels, X, X, D + X[..., None], differentiable=False)
-    return linearised, build_panels(jc.LinearSystem(A + D, B), grid)
+    exact, U = (
+        build_panels(jc.LinearSystem(A + D, B), grid),
+        np.cos(np.arange(24.0)).reshape(2, 12, 1),
+    )
+    found = linearised.ends[..., :-1], linearised.positions(B, U)
+    return found, (exact.ends, respond(exact, B, drive(U))[0])
 
 
 @pytest.mark.parametrize("n", [2, 5])
@@ -24,4 +29,4 @@ def both_ways(A, D):
 def test_weak_and_strong_forces_are_eliminated_to_rounding(n, size):
     A, D = np.random.default_rng(n).normal(size=(2, n, n))
     for found, expected in zip(*both_ways(A, size * D), strict=True):
-        assert relative_error(found[..., :-1], expected) < 1e-13
+        assert relative_error(found, expected) < 1e-13

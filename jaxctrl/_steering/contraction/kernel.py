@@ -97,7 +97,7 @@ def build_kernel(
         S, rough = VaryingResponse.of(edges, maps[..., :N])
 
     _, reciprocal = grid.roots()
-    slopes = collocation.sensitivities(panels, C)
+    slopes = collocation.sensitivities(panels.ends, C)
     factor = slopes[..., N:first_force].reshape(r, P, q, m) * reciprocal[None]
     Z, noise, controllable = _whiten(factor.reshape(r, -1))
     inputs = jnp.einsum("ij,jpqm->pqmi", Z, factor) * reciprocal[..., None]

@@ -110,7 +110,7 @@ def _equations(problem: Problem, steps: int) -> tuple[Panels, Array, Array, Boun
     live = (np.arange(steps) < T)[:, None]
     ends = jnp.where(live[..., None], step[None], jnp.eye(*step.shape, dtype=step.dtype)[None])
     panels = Panels(ends[:, None], ends)
-    free, driven = jnp.split(collocation.sensitivities(panels, task.selector()), [N], 2)
+    free, driven = jnp.split(collocation.sensitivities(panels.ends, task.selector()), [N], 2)
     box = Bounds(*(jnp.where(live, side[None], 0).ravel() for side in bounds))
     gap = task.target.ravel() - free[:, 0] @ task.start.ravel()
     return panels, driven.reshape(len(gap), -1), gap, box

@@ -12,7 +12,7 @@ from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import norm
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid, Panels
-from jaxctrl._response.linearisation import force_jacobians, linearise
+from jaxctrl._response.linearisation import Linearised, force_jacobians, linearise
 from jaxctrl._steering.nodal import Whitening, node_states
 from jaxctrl._steering.refinement.bounds import Bounds
 from jaxctrl._steering.refinement.projection import Plane
@@ -38,7 +38,7 @@ def scale_of(task: Task) -> Float[Array, ""]:
 class Linearisation(NamedTuple):
     """The maps of the positions, and the condition for landing that they give."""
 
-    panels: Panels
+    panels: Panels | Linearised
     plane: Plane
     # The derivative of what is aimed at, and the directions of it that the inputs can move.
     G: Float[Array, "p unknowns"]
@@ -90,7 +90,7 @@ class Model(NamedTuple):
             panels = linearise(panels, X, F, D, differentiable=differentiable)
         cuts = [len(x0), len(x0) + len(v) // len(X)]
         free, driven, forced = jnp.split(
-            collocation.sensitivities(panels, task.selector()), cuts, 2
+            collocation.sensitivities(panels.ends, task.selector()), cuts, 2
         )
         G = driven.reshape(len(x1), -1) * self.inputs(jnp.ones_like(v)).reshape(1, -1)
         gap = x1 - free[:, 0] @ x0 - forced.sum((1, 2))
@@ -102,9 +102,10 @@ class Model(NamedTuple):
 
     def positions(self, linear: Linearisation, v: Float[Array, " unknowns"]) -> Array:
         """The response of the linearised system."""
-        ones = None if self.problem.system._is_linear else jnp.ones_like(self.grid.lengths)
-        driven = collocation.drive(self.inputs(v), ones)
-        return collocation.respond(linear.panels, self.problem.task.start.ravel(), driven)[0]
+        x0, U = self.problem.task.start.ravel(), self.inputs(v)
+        if isinstance(linear.panels, Linearised):
+            return linear.panels.positions(x0, U)
+        return collocation.respond(linear.panels, x0, collocation.drive(U))[0]
 
     def states(self, U: Float[Array, "P q m"], X: Float[Array, "P q n"]) -> Array:
         """The `states` of a `NodalPath` whose positions are X."""
