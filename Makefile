@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: $(VENV)/installed-test
 	$(BIN)/jaxctrl demo
@@ -10,9 +10,10 @@ demo: $(VENV)/installed-test
 # One BLAS thread for each worker, or the workers fight over the cores.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8
 
-test: $(VENV)/installed-test
-	$(PYTEST) --dist worksteal -m optimized
-	$(PYTEST) --dist loadfile -m "not optimized"
+test: ONLY := and not slow
+test test-all: $(VENV)/installed-test
+	$(PYTEST) --dist worksteal -m "optimized $(ONLY)"
+	$(PYTEST) --dist loadfile -m "not optimized $(ONLY)"
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -24,7 +24,7 @@ def data():
 
 def pytest_configure(config):
     """Compiling takes most of the time, so a run without the `optimized` tests does it hastily."""
-    if config.getoption("markexpr") != "not optimized":
+    if not config.getoption("markexpr").startswith("not optimized"):
         return
     jax.config.update("jax_disable_most_optimizations", True)
     # An XLA that does not know a flag aborts.

@@ -224,6 +224,7 @@ finally:
     assert process.returncode == 2
 
 
+@pytest.mark.slow
 def test_the_space_station(run, data):
     model = data / "slicot_mor/iss.mat"
     options = "--x0 zeros --x1 ones -T 20 --output --out plan.csv --plot plan.png --json"

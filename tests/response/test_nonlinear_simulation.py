@@ -95,6 +95,7 @@ def test_a_breakdown_is_never_silent(changes):
     assert np.isnan(trajectory.x(0.1)).all()
 
 
+@pytest.mark.slow
 def test_gradients_of_a_batch_survive_a_member_that_blows_up():
     def final(p, square, solve):
         # With no pumping, the motion does not hint at the steps that this derivative needs.

@@ -182,6 +182,7 @@ def test_derivatives_in_both_modes_match_differences_of_the_closed_form():
     assert "callback" not in lowered.as_text()
 
 
+@pytest.mark.slow
 def test_members_of_a_batch_fail_alone():
     matrices = np.array([A, 3 * A, 800 * np.eye(2), [[0, 1e6], [-1e6, 0]], A, np.nan * A])
     horizons = np.array([5, 2, 1, 1, -1, 1.0])

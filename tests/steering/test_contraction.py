@@ -106,6 +106,7 @@ def test_a_force_without_slope_has_a_zero_jacobian():
     assert local.norm == local.spectral_radius == 0
 
 
+@pytest.mark.slow
 def test_the_peaks_of_fast_oscillators_are_found():
     # With ω = kπ, W is diagonal, S = sin(ωt)/ω and P = 2ω sin ω(1 - t). Both vanish at t = j/4.
     omega = np.pi * np.array([12, 16, 20])

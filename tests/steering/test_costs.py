@@ -132,6 +132,7 @@ def value(*problem):
 gradient = jax.jit(jax.grad(figure, range(8)))
 
 
+@pytest.mark.slow
 def test_a_gradient_keeps_its_digits_where_the_gramian_has_none():
     problem = np.diag([-1, -1 - 1e-8]), np.ones(2), ZERO, IDENTITY[0], 2.0, IDENTITY
     expected = (value(*problem, 0.6001, ZERO) - value(*problem, 0.5999, ZERO)) / 2e-4

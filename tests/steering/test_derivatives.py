@@ -104,6 +104,7 @@ def test_the_final_state_follows_the_target_alone():
     np.testing.assert_allclose(motion_tangent(point, direction)[3:], direction[3], atol=1e-11)
 
 
+@pytest.mark.slow
 def test_one_input_and_ten_states_in_both_modes():
     point, rng = [*rod(10), np.linspace(0, 1, 10), np.ones(10), 4.0, 2.9], np.random.default_rng(5)
     jacobian = jax.jit(jax.jacrev(motion, range(6)))(*point)
@@ -148,6 +149,7 @@ def test_hessian_of_minimum_energy():
         )
 
 
+@pytest.mark.slow
 def test_reverse_mode_nests_inside_a_scan():
     cart = jc.SecondOrderSystem(0, 1)
 

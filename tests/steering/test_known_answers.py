@@ -111,9 +111,9 @@ def test_industrial_plants(data, name, T, energy, miss):
 @pytest.mark.parametrize(
     ("name", "output", "T", "energy", "miss"),
     [
-        ("build", False, 5, 1.26910168e14, 2.1e-10),
+        pytest.param("build", False, 5, 1.26910168e14, 2.1e-10, marks=pytest.mark.slow),
         ("iss", True, 20, 3.50094654e5, 1e-11),
-        ("heat-cont", True, 10, 1.12938690e4, 1e-11),
+        pytest.param("heat-cont", True, 10, 1.12938690e4, 1e-11, marks=pytest.mark.slow),
     ],
 )
 def test_large_models(data, name, output, T, energy, miss):
@@ -123,6 +123,7 @@ def test_large_models(data, name, output, T, energy, miss):
     assert_lands(jc.steer(system, np.zeros(len(system.A)), target, T, output=output), energy, miss)
 
 
+@pytest.mark.slow
 def test_a_hospital_moves_from_rest_to_rest(data):
     model = scipy.io.loadmat(data / "nlevp" / "hospital_KD.mat")
     system = jc.SecondOrderSystem(model["K"], np.eye(24)[:, ::6], D=model["D"])
@@ -149,6 +150,7 @@ def test_a_connectome_with_every_fourth_node_driven(data):
     assert_lands(plan, 2.7093219e14, 1.2e-8)
 
 
+@pytest.mark.slow
 def test_transitions_between_brain_states(data):
     folder = data / "luppi_control"
     A = normalised(scipy.io.loadmat(folder / "structural_connectome_DesikanKilliany68.mat")["SC"])

@@ -198,6 +198,7 @@ def test_the_mesh_finds_a_switch_and_a_fixed_mesh_says_that_it_cannot(at):
     assert fixed.status == jc.Status.UNRESOLVED
 
 
+@pytest.mark.slow
 def test_a_plain_gradient_of_a_switched_system():
     def values(p):
         plan = jc.steer(varying(*p[:3])[0], [p[3], 0], [0, 0], p[4])
