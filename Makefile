@@ -27,6 +27,7 @@ bench: $(VENV)/installed-benchmark
 	$(BIN)/python experiments/benchmarks/semilinear.py
 	$(BIN)/python experiments/benchmarks/controllability.py
 	$(BIN)/python experiments/benchmarks/networks.py
+	$(BIN)/python experiments/benchmarks/sweep.py
 
 # Installs the package with one of its extras.
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
