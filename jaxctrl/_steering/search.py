@@ -64,7 +64,7 @@ def iterate(equations: Equations, tol: Float[Array, ""]) -> Search:
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         search, X, F, before, active = state
-        F = select(active, equations.forces(X), F)
+        F = jnp.where(active, collocation.forces(equations.system, equations.grid, X), F)
         step, relative = _distance(X, new := image(F))
         slow = ~(step < 0.7 * before)
         settled = (relative <= eps ** (3 / 4)) | (slow & (relative <= eps ** (1 / 2)))
