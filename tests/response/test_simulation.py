@@ -151,6 +151,7 @@ def test_second_order_complex_single_precision_with_listed_jumps():
         assert_close(found, expected[:, None], 1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_in_both_modes_match_differences_of_the_closed_form():
     def unpack(p):
         return p[:4].reshape(2, 2), p[4:6], p[6:8], p[8], p[9], p[10:]

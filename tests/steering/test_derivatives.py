@@ -118,6 +118,7 @@ def test_one_input_and_ten_states_in_both_modes():
         assert_motion_close(motion_tangent(point, direction), expected, 1, 1e-7)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_energy_input_and_state():
     point = small_problem("repeated")
     direction = along(point, "all", np.random.default_rng(6))

@@ -130,6 +130,7 @@ def test_a_hospital_moves_from_rest_to_rest(data):
     assert_lands(jc.steer(system, np.zeros(24), [np.ones(24), np.zeros(24)], 5), 1.60030435e7)
 
 
+@pytest.mark.slow
 def test_a_very_stiff_beam(data):
     model = scipy.io.loadmat(data / "oberwolfach_lf10" / "LF10.mat")
     system = jc.SecondOrderSystem(model["K"], model["B"], M=model["M"], D=model["D"], C=model["C"])
