@@ -14,7 +14,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxctrl._linalg.arrays import is_traced
+from jaxctrl._linalg.arrays import is_traced, is_whole
 from jaxctrl._systems.formulas import Program
 
 # By default a device takes at most this many members, and its largest array this many bytes.
@@ -59,8 +59,7 @@ def sweep(
     """
     if not callable(fn):
         raise ValueError(f"sweep takes a function first, but got a {type(fn).__name__}.")
-    is_count = isinstance(chunk_size, numbers.Integral) and not isinstance(chunk_size, bool)
-    if chunk_size is not None and not (is_count and chunk_size > 0):
+    if chunk_size is not None and not (is_whole(chunk_size) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a positive integer, but is {chunk_size!r}.")
     leaves, structure = _read_batch(batched)
     members = [jax.ShapeDtypeStruct(leaf.shape[1:], _canonical(leaf.dtype)) for leaf in leaves]

@@ -30,6 +30,11 @@ class Numbers(NamedTuple):
     precision: np.dtype | None
 
 
+def is_whole(value: Any) -> bool:
+    """Whether a value is an integer of Python or NumPy. True and False are not."""
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
 def is_traced(value: Any) -> bool:
     """Whether any array in a pytree is hidden by a JAX transformation."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))

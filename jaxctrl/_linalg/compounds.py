@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from jaxctrl._linalg.arrays import cast, common_dtype, is_traced, read
+from jaxctrl._linalg.arrays import cast, common_dtype, is_traced, is_whole, read
 from jaxctrl._linalg.factorisations import one_at_a_time
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._linalg.twofold import power_of_two
@@ -53,7 +53,7 @@ def compound_matrix(A: Any, k: int) -> Inexact[Array, "*batch rows columns"]:
     p, q = shape[-2:]
     if is_traced(k):
         raise ValueError('k sets the shape of the result; use static_argnames="k" in jax.jit.')
-    if isinstance(k, bool) or not isinstance(k, int | np.integer) or not 0 <= k <= min(p, q):
+    if not is_whole(k) or not 0 <= k <= min(p, q):
         raise ValueError(
             f"k must be a whole number from 0 to {min(p, q)} for a {p}×{q} matrix, but is {k!r}."
         )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctrl._linalg.arrays import is_traced, real_dtype
+from jaxctrl._linalg.arrays import is_traced, is_whole, real_dtype
 from jaxctrl._response.collocation import rule
 from jaxctrl._systems.base import System
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
@@ -27,8 +27,7 @@ _MOST_ROUNDS = 40
 def read_resolution(resolution: Any) -> int | None:
     if resolution is None:
         return None
-    is_integer = isinstance(resolution, int | np.integer) and not isinstance(resolution, bool)
-    if not is_integer or resolution < 1:
+    if not is_whole(resolution) or resolution < 1:
         raise ValueError(
             f"resolution is a number of panels, a positive Python integer, but is {resolution!r}."
         )

@@ -5,11 +5,10 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, Real
 
-from jaxctrl._linalg.arrays import is_traced
+from jaxctrl._linalg.arrays import is_traced, is_whole
 from jaxctrl._linalg.tracing import full_precision, guarded, select, zeros_unless
 from jaxctrl._response.problem import CAUSES, Outcome, Problem, Run
 from jaxctrl._response.signals import Signal
@@ -25,7 +24,7 @@ MAX_STEPS = 2**15
 
 
 def read_max_steps(max_steps: Any) -> int:
-    if isinstance(max_steps, bool) or not isinstance(max_steps, int | np.integer) or max_steps < 1:
+    if not is_whole(max_steps) or max_steps < 1:
         raise ValueError(f"max_steps must be a positive Python integer, but is {max_steps!r}.")
     return int(max_steps)
 

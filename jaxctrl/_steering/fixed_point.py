@@ -142,10 +142,8 @@ class Equations(eqx.Module):
         D = force_jacobians(system, grid, at.X)
         panels = self.panels.positions(system._size)
         linear = linearise(panels, at.X, size * F - rest * push, size * D)
-        reach, one = (
-            Reach.of(linear.ends, grid, self.goal.C, system._inputs),
-            jnp.ones_like(F[:, 0, :1]),
-        )
+        reach = Reach.of(linear.ends, grid, self.goal.C, system._inputs)
+        one = jnp.ones_like(F[:, 0, :1])
         gap = reach.gap(self.goal, at.v, one) - rest * self.reach.gap(self.goal, origin.v, None)
 
         whitening = select(direct, Whitening.of(reach.inputs), self.whitening)

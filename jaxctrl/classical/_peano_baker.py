@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 from numpy.polynomial import chebyshev
 
-from jaxctrl._linalg.arrays import cast, epsilon, is_double, is_traced, real_dtype
+from jaxctrl._linalg.arrays import cast, epsilon, is_double, is_traced, is_whole, real_dtype
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._response.varying import read_linear
 from jaxctrl._systems.base import System
@@ -57,7 +57,7 @@ def peano_baker(system: Any, t: Any, t0: Any = 0, *, terms: int) -> Inexact[Arra
         [[1.3333 0.5   ]
          [1.     1.1667]]
     """
-    if isinstance(terms, bool) or not isinstance(terms, int | np.integer) or terms < 1:
+    if not is_whole(terms) or terms < 1:
         raise ValueError(f"terms must be a positive Python integer, but is {terms!r}.")
     system = system if is_system(system) else TimeVaryingSystem(system)
     system = read_linear(system, "Peano-Baker series")

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxctrl._linalg.norms import norm
 from jaxctrl._linalg.tracing import compiled, full_precision
 from jaxctrl._steering.linear import linear_energy
+from jaxctrl._steering.refinement.steps import read_optimizer
 from jaxctrl._steering.shortcut import energy_from_gramian
 from jaxctrl._steering.status import Status, failure
 from jaxctrl._systems.states import Task
@@ -128,11 +129,7 @@ def _read_optimizer(optimizer: Any) -> Any:
 
     if optimizer is None:
         return _default_optimizer()
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError(
-            f"optimizer must be an Optax optimiser such as optax.adam(0.05), but is {optimizer!r}."
-        )
-    return optax.with_extra_args_support(optimizer)
+    return optax.with_extra_args_support(read_optimizer(optimizer))
 
 
 @functools.cache

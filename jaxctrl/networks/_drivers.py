@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctrl._linalg.arrays import Numbers, is_traced, read
+from jaxctrl._linalg.arrays import Numbers, is_traced, is_whole, read
 
 Names = list[Hashable] | None
 
@@ -140,7 +140,7 @@ def _positions(nodes: list[Any], size: int, names: Names) -> np.ndarray:
     position = {name: index for index, name in enumerate(names or ())}
     counts_positions, found = not _has_integer_names(names), []
     for node in nodes:
-        if counts_positions and _is_integer(node):
+        if counts_positions and is_whole(node):
             if not 0 <= node < size:
                 raise ValueError(
                     f"drivers has the index {node}, but the nodes count from 0 to {size - 1}; "
@@ -186,8 +186,4 @@ def _is_name(value: Any, names: list[Hashable]) -> bool:
 
 
 def _has_integer_names(names: Names) -> bool:
-    return any(map(_is_integer, names or ()))
-
-
-def _is_integer(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+    return any(map(is_whole, names or ()))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from jaxctrl._linalg.arrays import is_traced
+from jaxctrl._linalg.arrays import is_traced, is_whole
 from jaxctrl._response.schedule import explain_uncovered, most_doublings
 from jaxctrl._systems.linear import LinearSystem
 from jaxctrl._systems.times import read_horizon
@@ -62,8 +62,7 @@ def select_drivers(
     system = read_first_order(system, "select_drivers")
     read_horizon(system, T := usual_horizon(system, T), infinite=True)
     nodes = _read_candidates(candidates, system._size)
-    is_whole = isinstance(count, int | np.integer) and not isinstance(count, bool)
-    if not is_whole or not 1 <= count <= len(nodes):
+    if not is_whole(count) or not 1 <= count <= len(nodes):
         raise ValueError(f"count must be a whole number from 1 to {len(nodes)}, but is {count!r}.")
     return nodes[_greedy(_node_factors(system, nodes, float(T)), count)]
 
