@@ -36,6 +36,8 @@ from jaxctrl._systems.second_order import SecondOrderSystem
 from jaxctrl._systems.semilinear import SemilinearSystem
 from jaxctrl._systems.time_varying import TimeVaryingSystem
 
+__version__ = "0.1.0"
+
 __all__ = [
     "BilinearSystem",
     "CanonicalForm",
