@@ -1,17 +1,19 @@
 """Parse the command line, run a subcommand, and turn what goes wrong into a sentence."""
 
 import argparse
+import contextlib
 import io
 import re
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import metadata
 from typing import Any, NoReturn
 
 import jax
 
+import jaxctrl
 from jaxctrl._cli import check, demo, energies, steer
+from jaxctrl._cli.cache import compilation_cache
 from jaxctrl._cli.results import print_json
 from jaxctrl._files.plans import summary
 from jaxctrl._steering.status import SteeringError
@@ -40,7 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _say(f"Warning: {message}")
             arguments = _parser().parse_args(_attach_negative_values(words))
-            arguments.run(arguments)
+            # The cache lasts as long as the process, so a caller in Python is left without it.
+            with compilation_cache() if argv is None else contextlib.nullcontext():
+                arguments.run(arguments)
         return _DONE
     except KeyboardInterrupt:
         status, message = _INTERRUPTED, "Interrupted."
@@ -63,20 +67,13 @@ def _parser() -> argparse.ArgumentParser:
         description="Steer a dynamical system with the least energy.",
         epilog="Exit status: 0 done, 1 could not steer, 2 bad input.",
     )
-    parser.add_argument("--version", action="version", version=f"jaxctrl {_version()}")
+    parser.add_argument("--version", action="version", version=f"jaxctrl {jaxctrl.__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for command in _COMMANDS:
         subparser = commands.add_parser(command.NAME, help=command.HELP, description=command.HELP)
         command.add_arguments(subparser)
         subparser.set_defaults(run=command.run)
     return parser
-
-
-def _version() -> str:
-    try:
-        return metadata.version("jaxctrl")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
 
 
 def _attach_negative_values(words: list[str]) -> list[str]:
