@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from jaxctrl import examples
 from jaxctrl._cli.bilinear_demo import bilinear_demo
 from jaxctrl._cli.plucker_demo import plucker_demo
-from jaxctrl._cli.results import check_results, save_results
+from jaxctrl._cli.results import check_results, picture_writer, save_results
 from jaxctrl._cli.robustness_demo import robustness_demo
 from jaxctrl._files.variables import as_path
 from jaxctrl._files.writing import write_files
@@ -96,5 +96,5 @@ def run(arguments: argparse.Namespace) -> None:
     if isinstance(result, Plan):
         save_results(result, None, path)
     else:
-        write_files({path: lambda stream: result.savefig(stream, format=path.suffix[1:], dpi=150)})
+        write_files({path: picture_writer(result, path)})
     print(f"Saved the plot to {path.absolute()}")

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxctrl._files.formats import read_variables
+from jaxctrl._files.formats import choose_reader, read_variables
 from jaxctrl._files.matrices import load_labels
 from jaxctrl._files.names import choose, split_name
-from jaxctrl._files.text.cells import counts, is_fraction, is_number
+from jaxctrl._files.text.cells import counts, is_fraction, is_gap, is_number, is_word
+from jaxctrl._files.text.labels import read_cells
 from jaxctrl._files.text.options import HEADER, TableOptions
 
 _RANGE = re.compile(r"(\d+)(?:\s*[-–]\s*(\d+))?", re.ASCII)
@@ -52,7 +53,7 @@ def _is_weight_for_each(cells: Sequence[str], nodes: Nodes) -> bool:
 
 
 def _from_file(path: Path, name: str | None, nodes: Nodes, options: TableOptions) -> dict[int, Any]:
-    words = None
+    words, rows = None, [] if choose_reader(path) else read_cells(path)
     with contextlib.suppress(ValueError):
         words = load_labels(path, name)
         if " ".join(words) in nodes.labels:  # One line is split at its spaces.
@@ -65,7 +66,7 @@ def _from_file(path: Path, name: str | None, nodes: Nodes, options: TableOptions
         variable = choose(path, read_variables(path, options), name, fits, "vectors")
         values = variable.read(options.missing)
     except ValueError:
-        if words is None or all(map(is_number, words)):
+        if words is None or all(map(is_number, words)) or (name is None and _has_weights(rows)):
             raise
         return _from_words(words, nodes)
     if not _is_vector(values.shape):
@@ -75,6 +76,7 @@ def _from_file(path: Path, name: str | None, nodes: Nodes, options: TableOptions
         if not labels or len(labels) != len(values):
             continue
         if set(labels) & set(nodes.labels):
+            _require_all_named(path, rows, labels, nodes)
             positions = _once([_labelled(label, nodes) for label in labels], nodes)
             return dict(zip(positions, values, strict=True))
         # A part of a pandas series, or a sorted one, keeps its index.
@@ -88,6 +90,21 @@ def _from_file(path: Path, name: str | None, nodes: Nodes, options: TableOptions
     if words and any(word in nodes.labels and not word.isdigit() for word in words):
         return _from_words(words, nodes)  # A name among indices is no title.
     return _from_numbers(values, nodes, path)
+
+
+def _has_weights(rows: list[list[str]]) -> bool:
+    """Whether a number follows some name. Then an unreadable one must not make them all 1."""
+    named = [row for row in rows if len(row) > 1 and is_word(row[0])]
+    return len(rows) > 1 and any(is_number(row[1]) or is_gap(row[1]) for row in named)
+
+
+def _require_all_named(
+    path: Path, rows: list[list[str]], found: Sequence[str], nodes: Nodes
+) -> None:
+    """A node with a word for its weight must not pass for a header."""
+    for first, *_ in filter(None, rows):
+        if first in nodes.labels and first not in found:
+            raise ValueError(f"{path} names the node {first!r} without a weight; give it a number.")
 
 
 def _is_vector(shape: tuple[int, ...]) -> bool:
@@ -163,8 +180,8 @@ def _labelled(word: str, nodes: Nodes) -> int:
 def _once(positions: list[int], nodes: Nodes) -> list[int]:
     if not positions:
         raise ValueError("--drivers picks no node; leave it out to drive them all.")
-    if (counts := np.bincount(positions)).max() > 1:
-        index = int(counts.argmax())
+    if (repeats := np.bincount(positions)).max() > 1:
+        index = int(repeats.argmax())
         node = repr(nodes.labels[index]) if nodes.labels else index + (nodes.first or 0)
         raise ValueError(f"--drivers has the node {node} more than once; name each once.")
     return positions

@@ -44,7 +44,7 @@ def save_results(
         from matplotlib.figure import Figure
 
         samples = sample(plan)
-        writers[plot] = _picture_writer(draw(plan, samples, Figure), plot)
+        writers[plot] = picture_writer(draw(plan, samples, Figure), plot)
     if out is not None:
         samples = (samples or sample(plan)) if times is None else sample_at(plan, times)
         writers[out] = plan_writer(plan, samples, out)
@@ -57,13 +57,13 @@ def save_table(
     """Write the table of energies and its heat map, both or neither."""
     writers: dict[Path, Writer] = {}
     if plot is not None:
-        writers[plot] = _picture_writer(draw_heat_map(energies, labels, title), plot)
+        writers[plot] = picture_writer(draw_heat_map(energies, labels, title), plot)
     if out is not None:
         writers[out] = table_writer(energies, labels, out)
     write_files(writers)
 
 
-def _picture_writer(figure: Any, path: Path) -> Writer:
+def picture_writer(figure: Any, path: Path) -> Writer:
     def write(stream: BinaryIO) -> None:
         # Matplotlib warns once for each character that its font lacks.
         with warnings.catch_warnings(record=True) as caught:

@@ -98,8 +98,6 @@ def load_states(
     **table: Any,
 ) -> Labelled:
     """States as rows, whichever way they are stored. `table` has the keywords of `load_matrix`."""
-    if layout not in ("rows", "columns", None):
-        raise ValueError(f"layout must be 'rows', 'columns' or None, but is {layout!r}.")
 
     def fits(shape: Shape) -> bool:
         sides = {"rows": shape[1:], "columns": shape[:1], None: shape}[layout]

@@ -51,6 +51,8 @@ class Model:
         if variable is None or any(variable is other for other in self.renamed.values()):
             return None
         opened = self.open(variable, role)
+        if 0 in opened.shape and opened.fetch:
+            opened.read()  # Damage to a shape must not pass for an empty matrix.
         return None if 0 in opened.shape or self._is_stray(variable, role) else opened
 
     def has_square(self, role: str, size: int | None = None) -> bool:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctrl._linalg.arrays import cast, common_dtype, is_traced, read, real_dtype
+from jaxctrl._linalg.arrays import cast, common_dtype, is_traced, is_whole, read, real_dtype
 from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.states import Task, numbers_of
 from jaxctrl._systems.summaries import energy_text, summary
@@ -90,7 +90,7 @@ def optimize_drivers(
     """
     if is_traced((system, x0, x1, T, budget, steps)):
         raise ValueError("optimize_drivers cannot be traced; call it outside jit, vmap and grad.")
-    if not isinstance(steps, int | np.integer) or steps < 0:
+    if not is_whole(steps) or steps < 0:
         raise ValueError(f"steps must be a whole number that is not negative, but is {steps!r}.")
     system, tasks = _read_tasks(read_system(system, "optimize_drivers"), x0, x1)
     lengths = np.linalg.norm(system.B, axis=0)

@@ -141,12 +141,16 @@ def test_pairs_that_cannot_be_steered_stop_the_command_unless_it_is_told_to_go_o
         ("node b\n3\n4\n", True, None, [1, 3, 4]),
         ("2-4\n7\n", True, None, [2, 3, 4, 7]),
         ("0\n" * 10 + "1\n1\n", True, None, dict(enumerate([0] * 10 + [1, 1]))),
+        (",0\n0,node d\n1,node b\n", True, None, [3, 1]),
+        ("e\u0301\nnode b\n", True, None, [11, 1]),
         ("node d,2\nnode b,3\n", True, None, {3: 2, 1: 3}),
     ],
 )
 def test_drivers_are_read_in_every_form(text, in_file, first, drivers):
     Path("drivers.txt").write_text(text)
-    found = read_drivers("drivers.txt" if in_file else text, Nodes(12, NODES, first), {})
+    found = read_drivers(
+        "drivers.txt" if in_file else text, Nodes(12, [*NODES[:11], "é"], first), {}
+    )
     assert found == (drivers if isinstance(drivers, dict) else dict.fromkeys(drivers, 1))
 
 
@@ -161,6 +165,14 @@ def test_drivers_are_read_in_every_form(text, in_file, first, drivers):
 def test_drivers_from_pandas_that_have_two_readings_are_refused(text, cause):
     Path("drivers.csv").write_text(text)
     with pytest.raises(ValueError, match=cause):
+        read_drivers("drivers.csv", Nodes(12, NODES, None), {})
+
+
+@pytest.mark.parametrize("weight", ["NaN", "", "inf", "#DIV/0!", "about 0.5", "unknown"])
+@pytest.mark.parametrize("header", ["", "node,weight\n"])
+def test_a_weight_that_cannot_be_read_is_not_passed_over(header, weight):
+    Path("drivers.csv").write_text(f"{header}node a,{weight}\nnode c,2.5\n")
+    with pytest.raises(ValueError, match="drivers.csv"):
         read_drivers("drivers.csv", Nodes(12, NODES, None), {})
 
 

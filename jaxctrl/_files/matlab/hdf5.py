@@ -23,6 +23,16 @@ def open_hdf5(path: Path) -> Iterator[Any]:
         yield file
 
 
+def require_standard_numbers(dataset: Any) -> None:
+    """HDF5 describes a number bit by bit, and would convert from whatever damage makes of that."""
+    from h5py import h5t
+
+    kind = dataset.id.get_type()
+    parts = map(kind.get_member_type, range(len(dataset.dtype))) if dataset.dtype.names else [kind]
+    if any(part.dtype.kind == "f" and part != h5t.py_create(part.dtype) for part in parts):
+        raise ValueError("A dataset has numbers of no known type.")
+
+
 class _WatchedFile(io.BufferedReader):
     """A file that checks each heap as HDF5 reads it.
 

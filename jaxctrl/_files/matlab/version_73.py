@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxctrl._files.matlab import classes
-from jaxctrl._files.matlab.hdf5 import open_hdf5
+from jaxctrl._files.matlab.hdf5 import open_hdf5, require_standard_numbers
 from jaxctrl._files.variables import (
     IS_TEXT,
     MOST_ENTRIES,
@@ -136,6 +136,7 @@ def _stored(path: Path, dataset: Any) -> np.ndarray:
     parts = [dtype["real"], dtype["imag"]] if dtype.names else [dtype]
     if any(part.kind not in "biuf" for part in parts) or dtype.itemsize > 16:
         raise ValueError("A dataset does not hold numbers.")
+    require_standard_numbers(dataset)
     if math.prod(dataset.chunks or ()) > MOST_ENTRIES:
         raise ValueError("A chunk is larger than any array.")
     stored = np.asarray(dataset[()])

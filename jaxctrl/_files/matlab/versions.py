@@ -37,6 +37,9 @@ def _read_version_4(path: Path, stream: BinaryIO) -> Iterator[Variable]:
     # Nothing is compressed, so loading everything is cheap, and it finds a cut anywhere. The
     # defaults matter: `mat_dtype=True` drops imaginary parts.
     for name, value in loadmat(io.BytesIO(stream.read())).items():
+        # SciPy takes any bytes for a name, even a run of zeros.
+        if not (name and name.isprintable()) or name != name.strip():
+            raise ValueError("A variable has no name.")
         if value.dtype.kind in "biufc":
             yield Variable(path, name, value.shape, lambda value=value: value)
         else:

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import unicodedata
 from pathlib import Path
 
 from jaxctrl._files.variables import decoding, open_file, require_few_bytes
@@ -35,7 +36,8 @@ def read_text(path: Path, *, whole: bool = True) -> str:
         raise ValueError(
             f"{path} is not a text table, or is damaged; use text, .mat, .npy, .npz, .mtx or .json."
         )
-    return text.replace("\ufeff", "").rstrip("\x1a")
+    # macOS may store an accent apart from its letter, and the label would then match no other.
+    return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
 
 
 def _decode(contents: bytearray) -> str:

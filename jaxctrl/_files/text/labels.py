@@ -9,16 +9,20 @@ from jaxctrl._files.text.rows import content_lines, split_line
 from jaxctrl._files.variables import Labels, printable
 
 
-def read_labels(path: Path, name: str | None, count: int | None) -> Labels:
-    """One row, one column, or the column of a table that is named or alone holds words."""
+def read_cells(path: Path, count: int | None = None) -> list[list[str]]:
+    """The cells of each line of a file of `count` labels."""
     lines, declared = content_lines(read_text(path))
-    if not lines:
-        raise ValueError(f"{path} holds no labels.")
     # A label may hold spaces or a comma, so a separator is on every line but for a title.
     below = list(lines.values())[len(lines) > 2 :]
     marks = [mark for mark in "\t;," if all(mark in line for line in below)]
     separator = declared or next(iter(marks), " " if len(lines) == 1 and count != 1 else "\t")
-    rows = [split_line(path, number, line, separator).cells for number, line in lines.items()]
+    return [split_line(path, number, line, separator).cells for number, line in lines.items()]
+
+
+def read_labels(path: Path, name: str | None, count: int | None) -> Labels:
+    """One row, one column, or the column of a table that is named or alone holds words."""
+    if not (rows := read_cells(path, count)):
+        raise ValueError(f"{path} holds no labels.")
     if len(rows) == 1 and name is None:
         return tuple(rows[0])
     width = max(map(len, rows))

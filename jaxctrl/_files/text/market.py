@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxctrl._files.text.encoding import read_text
+from jaxctrl._files.text.ending import WITNESSES, require_whole_ending
 from jaxctrl._files.variables import Refusal, Variable, decoding
 
 BANNER = re.compile(r"\s*%%?MatrixMarket", re.IGNORECASE)
@@ -67,7 +68,7 @@ def _split(path: Path, text: str) -> tuple[_Header, str]:
 def _matrix(path: Path) -> Any:
     from scipy.sparse import coo_array
 
-    header, body = _split(path, read_text(path))
+    header, body = _split(path, text := read_text(path))
     numbers = _NUMBERS_IN_AN_ENTRY[header.field]
     width = 2 * header.is_sparse + numbers
     body = body.translate(str.maketrans("dD−", "ee-"))
@@ -77,6 +78,8 @@ def _matrix(path: Path) -> Any:
             f"{path} is cut off or damaged: it declares {header.entries} entries of {width} "
             f"number(s), but has {len(table)} of {table.shape[1]}; save or copy it again."
         )
+    last_lines = [line.split() for line in text[-40 * WITNESSES :].splitlines()]
+    require_whole_ending(path, text, [line[-1] for line in last_lines[1:][-len(table) :] if line])
     table = table.reshape(-1, width)
     values = table[:, -numbers] if numbers else np.ones(len(table))
     values = values + 1j * table[:, -1] if numbers == 2 else values

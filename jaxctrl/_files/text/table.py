@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from jaxctrl._files.text.encoding import read_text
+from jaxctrl._files.text.ending import WITNESSES, require_whole_ending
 from jaxctrl._files.text.margins import arrange, no_table
 from jaxctrl._files.text.options import TableOptions
 from jaxctrl._files.text.rows import split_table
@@ -37,5 +38,7 @@ def _parse(path: Path, options: TableOptions, fits: Fits | None) -> Variable:
             plain = arrange(path, rows, separator, unsaid, fits)
             grid = plain if fits(plain.shape) else grid
     values = read_values(path, grid, separator, options)
+    last_rows = grid.cells[-(WITNESSES // grid.shape[1] + 2) :]
+    require_whole_ending(path, text, [cell for row in last_rows for cell in row])
     labels = {"row_labels": grid.row_labels, "column_labels": grid.column_labels}
     return Variable(path, "", values.shape, lambda: values)._replace(**labels)
