@@ -189,20 +189,18 @@ def halve(edges: Float[Array, " P+1"]) -> Float[Array, " 2P+1"]:
     return jnp.append(jnp.stack([edges[:-1], middles], axis=1), edges[-1])
 
 
-def on_parts(
-    points: Float[np.ndarray, " k"], values: Inexact[Array, "P k d"], parts: int
-) -> Inexact[Array, "parts*P k d"]:
-    """The same polynomials, at the same points of each of the equal parts of their panels."""
+def subdivision(points: Float[np.ndarray, " k"], parts: int) -> Float[np.ndarray, "parts*k k"]:
+    """From values at the points of a panel to those at the same points of its equal parts."""
     x, degree = 2 * points.astype(float) - 1, len(points) - 1
     places = ((x[None] + 1 + 2 * np.arange(parts)[:, None]) / parts - 1).ravel()
     matrix = legendre.legvander(places, degree) @ np.linalg.inv(legendre.legvander(x, degree))
-    matrix = matrix.astype(points.dtype)
-    return jnp.einsum("ij,pjd->pid", matrix, values).reshape(-1, *values.shape[1:])
+    return matrix.astype(points.dtype)
 
 
 def on_halves(values: Inexact[Array, "P q d"]) -> Inexact[Array, "2P q d"]:
     """The same polynomials at the nodes of the halved mesh."""
-    return on_parts(rule(values.dtype).nodes, values, 2)
+    halves = jnp.einsum("ij,pjd->pid", subdivision(rule(values.dtype).nodes, 2), values)
+    return halves.reshape(2 * len(values), *values.shape[1:])
 
 
 def tails(values: Inexact[Array, "P q d"]) -> Float[Array, "P d"]:

@@ -14,10 +14,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxctrl._linalg.arrays import epsilon, is_double
+from jaxctrl._linalg.factorisations import one_at_a_time
 from jaxctrl._linalg.norms import adjoint
 from jaxctrl._linalg.tracing import compiled, variation
 from jaxctrl._response.collocation import Grid, build_panels, rule, sensitivities
 from jaxctrl._systems.base import System
+
+_eigenvalues = one_at_a_time(lambda matrix: jnp.linalg.eigvals(matrix))
 
 
 class Pair(NamedTuple):
@@ -151,7 +154,7 @@ def _check(system: System, span: Float[Array, "2"]) -> tuple[Inexact[Array, "2 N
     tol = jnp.clip(jnp.nan_to_num(noise), 1e-11 if is_double(h.dtype) else 1e-5, eps**0.4)
 
     # Beyond |z| = 2q, the halves multiply a mode by about (2q/z)² rather than by exp(z).
-    rates = jnp.linalg.eigvals(jnp.nan_to_num(A[1::4], posinf=0, neginf=0))
+    rates = jax.vmap(_eigenvalues)(jnp.nan_to_num(A[1::4], posinf=0, neginf=0))
     z = h * rates
     erases = ((abs(z) > 2 * q) & (z.real > -2 * jnp.log(abs(z)))).any()
     return maps[:2], _Check(

@@ -27,12 +27,18 @@ _WEAK = 1 / 8
 _FEW = 4
 
 
+def force_jacobian(
+    system: System, t: Float[Array, ""], x: Float[Array, " n"]
+) -> Float[Array, "n n"]:
+    D = jax.jacfwd(system._force, 1)(t, x)
+    # f may be finite where its derivative is not, as ‖x‖x is at rest.
+    return jnp.where(jnp.isfinite(D), D, 0)
+
+
 def force_jacobians(
     system: System, grid: Grid, X: Float[Array, "P q n"]
 ) -> Float[Array, "P q n n"]:
-    D = jax.vmap(jax.vmap(jax.jacfwd(system._force, 1)))(grid.times, X)
-    # f may be finite where its derivative is not, as ‖x‖x is at rest.
-    return jnp.where(jnp.isfinite(D), D, 0)
+    return jax.vmap(jax.vmap(functools.partial(force_jacobian, system)))(grid.times, X)
 
 
 class Linearised(eqx.Module):

@@ -17,6 +17,7 @@ from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.tracing import batch_max, select
 from jaxctrl._response import radau
+from jaxctrl._response.linearisation import force_jacobian
 from jaxctrl._response.problem import force
 from jaxctrl._systems.base import System
 
@@ -114,9 +115,10 @@ def _jacobians(
 ) -> Inexact[Array, "k N N"]:
     if system._is_linear:
         return A
-    D = jax.vmap(jax.jacfwd(force, 2), (None, 0, 0))(system, times, X)
-    # f may be finite where its derivative is not, as ‖x‖x is at rest.
-    return A + jnp.where(jnp.isfinite(D), D, 0)
+    n, rest = system._size, X.shape[1] - system._size
+    D = jax.vmap(force_jacobian, (None, 0, 0))(system, times, X[:, :n])
+    # The force depends on the position, and acts on the highest derivative.
+    return A + jnp.pad(D, ((0, 0), (rest, 0), (0, rest)))
 
 
 def _coupled_solver(J: Inexact[Array, "s N N"], h: Float[Array, ""]) -> Callable[[Array], Array]:

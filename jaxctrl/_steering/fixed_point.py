@@ -6,17 +6,14 @@ columns of V span the linear part's least-energy inputs. A fixed point is the c 
 nonlinear system lands.
 """
 
-import dataclasses
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxctrl._linalg import factorisations
+from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import adjoint, norm
 from jaxctrl._linalg.tracing import select
 from jaxctrl._response import collocation
@@ -26,8 +23,6 @@ from jaxctrl._steering.least_norm import Goal
 from jaxctrl._steering.nodal import Whitening
 from jaxctrl._systems.base import System
 from jaxctrl._systems.states import Task
-
-_MOST_DENSE_PANELS, _LARGEST_DENSE = 4, 144
 
 
 class Iterate(NamedTuple):
@@ -89,9 +84,10 @@ class Equations(eqx.Module):
         T: Float[Array, ""],
         edges: Float[Array, " P+1"],
         whitening: Whitening | None = None,
+        panels: Panels | None = None,
     ) -> "Equations":
         goal, grid = Goal.of(task, jnp.ones(task.start.size, T.dtype)), Grid.of(edges, T)
-        panels = collocation.build_panels(system, grid)
+        panels = panels or collocation.build_panels(system, grid)
         reach = Reach.of(panels.ends, grid, goal.C, system._inputs)
         whitening = whitening or Whitening.of(reach.inputs)
         V = adjoint(whitening.Z @ reach.inputs)
@@ -103,23 +99,20 @@ class Equations(eqx.Module):
     def forces(self, X: Inexact[Array, "P q n"]) -> Float[Array, "P q n"] | None:
         return None if self.system._is_linear else collocation.forces(self.system, self.grid, X)
 
-    def steer_against(self, F: Float[Array, "P q n"] | None) -> Iterate:
-        """The linear part's least-energy motion under a given force."""
+    def coordinates_against(self, F: Float[Array, "P q n"] | None) -> Inexact[Array, " k"]:
+        """The c of the linear part's least-energy input under a given force."""
         gap = self.reach.gap(self.goal, jnp.zeros(len(self.V), self.V.dtype), F)
-        c = coordinates(self.whitening, self.reach.inputs, self.V, gap)
+        return _coordinates(self.whitening, self.reach.inputs, self.V, gap)
+
+    def steer_against(self, F: Float[Array, "P q n"] | None) -> Iterate:
+        """The motion under that input."""
+        c = self.coordinates_against(F)
         return self._moved(self.V @ c, c, F)
 
-    def iteration(self) -> Callable[[Float[Array, "P q n"]], Float[Array, "P q n"]]:
-        """The positions of `steer_against`, as one matrix where that is the quicker form."""
-        shape = *self.grid.times.shape, self.system._size
-        if shape[0] > _MOST_DENSE_PANELS or math.prod(shape) > _LARGEST_DENSE:
-            return lambda F: self.steer_against(F).X
-        x0, x1 = jnp.zeros_like(self.goal.x0), jnp.zeros_like(self.goal.x1)
-        at_rest = dataclasses.replace(self, goal=self.goal._replace(x0=x0, x1=x1))
-        pushes = jnp.eye(math.prod(shape), dtype=x0.dtype).reshape(-1, *shape)
-        kernel = jax.vmap(lambda F: at_rest.steer_against(F).X.ravel())(pushes)
-        unforced = self.steer_against(jnp.zeros_like(pushes[0])).X
-        return lambda F: unforced + (F.ravel() @ kernel).reshape(shape)
+    def rounding(self, length: Float[Array, ""]) -> Float[Array, ""]:
+        """How far Cx(T) is moved by rounding x0 and an input v of this length."""
+        of_start = norm(abs(self.reach.free) @ abs(self.goal.x0))
+        return epsilon(length.dtype) / 2 * (norm(self.reach.inputs) * length + of_start)
 
     def drift(self) -> Iterate:
         """The linear part's motion with no input and no force."""
@@ -148,7 +141,7 @@ class Equations(eqx.Module):
 
         whitening = select(direct, Whitening.of(reach.inputs), self.whitening)
         basis = jnp.where(direct, adjoint(whitening.Z @ reach.inputs), self.V)
-        change = coordinates(whitening, reach.inputs, basis, gap)
+        change = _coordinates(whitening, reach.inputs, basis, gap)
         v = at.v + basis @ change
         X = linear.positions(self.goal.x0, self.inputs(v))
         return Iterate(X, v, at.c + change), norm(reach.inputs)
@@ -159,7 +152,7 @@ class Equations(eqx.Module):
         return Iterate(collocation.respond(panels, self.goal.x0, driven)[0], v, c)
 
 
-def coordinates(
+def _coordinates(
     whitening: Whitening,
     G: Inexact[Array, "p Pqm"],
     basis: Inexact[Array, "Pqm k"],

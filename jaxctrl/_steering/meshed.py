@@ -1,9 +1,8 @@
 """Steering of time-varying and semilinear systems: search on a mesh, check, and differentiate."""
 
 import dataclasses
-from typing import Any, cast
+from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -22,8 +21,11 @@ from jaxctrl._response.collocation import Grid
 from jaxctrl._response.meshes import FEWEST_PANELS, on_a_mesh
 from jaxctrl._steering import nodal
 from jaxctrl._steering.fixed_point import Equations, Iterate
+from jaxctrl._steering.mild.maps import PANELS
+from jaxctrl._steering.mild.solve import attempt
 from jaxctrl._steering.nodal import NodalPath, Whitening
 from jaxctrl._steering.plan import Plan
+from jaxctrl._steering.replay import Landing, replay
 from jaxctrl._steering.search import Search, continue_by_newton, iterate, retrace
 from jaxctrl._steering.status import Status, first_failure
 from jaxctrl._systems.base import System
@@ -34,11 +36,6 @@ from jaxctrl._systems.times import read_horizon
 _Data = tuple[System, Task, Float[Array, ""]]
 _Solved = tuple[Plan, Search, Whitening]
 
-# How many panels become one in a first attempt, and the most entries of a target that it can meet.
-_COARSER, _MOST_COARSE_TARGETS = 4, 12
-# Roughness overstates the error by about this much where a motion is as smooth as that.
-_COARSE_EXCESS = 100
-
 
 def meshed_plan(
     system: System, task: Task, given_T: Any, tol: Float[Array, ""], resolution: int | None
@@ -47,14 +44,13 @@ def meshed_plan(
     T = read_horizon(system, given_T)
     # This also unwraps the numbers under a plain `grad`, so that the mesh can adapt there too.
     known, tol = lax.stop_gradient(((system, task, T), tol))
-
     traced = is_traced((known, tol, jnp.zeros(())))
+    constant = isinstance(system._linear_part, TimeInvariantSystem)
 
     def solve(edges: Array) -> tuple[_Solved, Array]:
-        is_slow = traced and resolution is None and len(edges) - 1 == FEWEST_PANELS
-        if is_slow and not system._is_linear and task.target.size <= _MOST_COARSE_TARGETS:
-            return _solve_coarse_first(known, edges, tol)
-        return _solve(known, edges, tol)
+        # A trace gets the fewest panels only where the linear part is known to be slow.
+        is_slow = len(edges) - 1 == (FEWEST_PANELS if resolution is None else PANELS)
+        return (_solve_mild_first if traced and constant and is_slow else _solve)(known, edges, tol)
 
     plan, search, whitening = on_a_mesh(solve, system, given_T, resolution, traced=traced)
     return _with_derivatives(plan, search, whitening, (system, task, T))
@@ -69,36 +65,17 @@ def _solve(data: _Data, edges: Array, tol: Array) -> tuple[_Solved, Float[Array,
 
 
 @compiled()
-def _solve_coarse_first(data: _Data, edges: Array, tol: Array) -> tuple[_Solved, Array]:
-    """`_solve`, unless the paper's iteration on a coarser mesh does for the whole batch.
+def _solve_mild_first(data: _Data, edges: Array, tol: Array) -> tuple[_Solved, Array]:
+    """`_solve`, unless the quick way does for the whole batch.
 
     A trace fixes the shape of the result, but not how it is found.
     """
-    system, _, T = data
-    equations, search = _begin(data, edges[::_COARSER], tol)
-    plan, excess = _conclude(data, edges[::_COARSER], tol, equations, search)
-    grid, coarse = Grid.of(edges, T), cast(NodalPath, plan._path)
-
-    # A pulse in f could lie between the coarse nodes, so its integral is taken on both meshes.
-    X = collocation.on_parts(collocation.rule(T.dtype).nodes, search.found.X, _COARSER)
-    F = collocation.forces(system, grid, X)
-    rough_F = collocation.forces(system, equations.grid, search.found.X)
-    unseen = _integral(grid, F) - _integral(equations.grid, rough_F)
-    allowed = nodal.roughness_limits(T.dtype)[0] * _integral(grid, abs(F)).max()
-    enough = plan.ok & (excess.max() <= _COARSE_EXCESS) & (abs(unseen).max() <= allowed)
-
-    def spread() -> tuple[_Solved, Array]:
-        path = coarse.subdivided(edges)
-        found = Iterate(X, (grid.roots()[0] * path.inputs).ravel(), search.found.c)
-        solved = dataclasses.replace(plan, _path=path), search._replace(found=found)
-        return (*solved, equations.whitening), jnp.repeat(excess, _COARSER)
-
-    return lax.cond(batch_max(~enough), lambda: _solve(data, edges, tol), spread)
-
-
-def _integral(grid: Grid, F: Float[Array, "P q n"]) -> Float[Array, " n"]:
-    """As one product in the order of F's entries, so that a batch is not transposed."""
-    return F.ravel() @ jnp.kron(grid.weights.reshape(-1, 1), jnp.eye(F.shape[-1], dtype=F.dtype))
+    quick = attempt(*data, tol)
+    return lax.cond(
+        batch_max(~quick.trusted),
+        lambda: _solve(data, edges, tol),
+        lambda: (quick.on(edges), jnp.zeros_like(edges[1:])),
+    )
 
 
 @compiled()
@@ -121,51 +98,38 @@ def _conclude(
     data: _Data, edges: Array, tol: Array, equations: Equations, search: Search
 ) -> tuple[Plan, Float[Array, " P"]]:
     """The plan, judged on a mesh twice as fine, and each panel's need to be split."""
-    (system, _, T), goal, reach, found = data, equations.goal, equations.reach, search.found
-    eps, (energy, U, states) = epsilon(T.dtype), _motion(equations, found)
-    path = NodalPath(*data, edges, U, states)
+    (system, _, T), goal, found = data, equations.goal, search.found
+    G, (energy, U, states) = equations.reach.inputs, _motion(equations, found)
+    path, length = NodalPath.of(data, edges, U, states), norm(found.v)
 
     fine = Grid.of(collocation.halve(edges), T)
-    final = nodal.replay(system, fine, goal.x0, *map(collocation.on_halves, (U, found.X)))
-    strengths = norm(reach.inputs, axis=1)
-    rounding = eps / 2 * (norm(strengths) * norm(found.v) + norm(abs(reach.free) @ abs(goal.x0)))
-    rounding /= goal.scale
-    miss = norm(goal.C @ final - goal.x1) / goal.scale + rounding
-    residual = norm(goal.C @ states[-1, -1] - goal.x1) / goal.scale
+    final = replay(system, fine, goal.x0, *map(collocation.on_halves, (U, found.X)))
+    landing = Landing.of(goal, states[-1, -1], final, equations.rounding(length), tol)
+    misses, stiff = landing.misses, jnp.isnan(landing.miss)
 
     multiplier = adjoint(equations.whitening.Z) @ found.c
-    noise = jnp.nan_to_num(16 * eps * norm(strengths * multiplier) / norm(found.v))
+    noise = jnp.nan_to_num(16 * epsilon(T.dtype) * norm(norm(G, axis=1) * multiplier) / length)
     roughness = nodal.roughness(path, jnp.where(search.direct, 0, noise))
     aim, limit = nodal.roughness_limits(T.dtype)
-    misses, rough = ~(miss <= tol), ~(roughness.max() <= aim)
     hopeless = _hopeless(equations, search, T, tol)
     status = first_failure(
         hopeless
         | {
             Status.NOT_CONVERGED: ~search.converged,
-            Status.UNRESOLVED: ~(roughness.max() <= limit) | jnp.isnan(miss) | (misses & rough),
-            Status.UNREACHABLE: misses & (residual > miss / 2) & (residual > 16 * rounding),
+            Status.UNRESOLVED: stiff | ~(roughness.max() <= jnp.where(misses, aim, limit)),
+            Status.UNREACHABLE: landing.is_unreachable(margin=16),
             Status.ILL_CONDITIONED: misses,
         }
     )
     broken = jnp.stack(list(hopeless.values())).any()
 
     # A failure that no panel owns up to may still be the mesh's, up to a point.
-    longest = jnp.select([jnp.isnan(miss) & search.converged, misses], [1 / 4096, 1 / 16], 1)
+    longest = jnp.select([stiff & search.converged, misses], [1 / 4096, 1 / 16], 1)
     excess = jnp.where(jnp.diff(edges) > longest, jnp.inf, jnp.nan_to_num(roughness) / aim)
     excess = jnp.where(broken | (~search.converged & (jnp.diff(edges) < 1 / 256)), 0, excess)
 
-    plan = Plan(
-        energy=jnp.where(status == Status.OK, energy, jnp.inf),
-        miss=jnp.where(broken | jnp.isnan(miss), jnp.inf, miss),
-        tol=tol,
-        condition=nodal.condition_of(reach.inputs),
-        iterations=search.iterations,
-        status=status,
-        step_sizes=search.step_sizes,
-        _path=path,
-    )
-    return plan, excess
+    steps = {"iterations": search.iterations, "step_sizes": search.step_sizes}
+    return landing.plan(path, status, energy=energy, G=G, attempted=~broken, **steps), excess
 
 
 def _hopeless(
@@ -184,7 +148,7 @@ def _hopeless(
 
 
 def _motion(equations: Equations, found: Iterate) -> tuple[Array, Array, Array]:
-    """The energy, and the inputs and states of a `NodalPath`."""
+    """The energy, and the inputs and states at the nodes."""
     U = equations.inputs(found.v)
     driven = collocation.drive(U, equations.forces(found.X))
     return squared_norm(found.v), U, nodal.node_states(equations.panels, equations.goal.x0, driven)
@@ -196,12 +160,9 @@ def _with_derivatives(plan: Plan, search: Search, whitening: Whitening, data: _D
     path: Any = plan._path
     frozen = path.edges, whitening, search, plan.ok
     values = plan.energy, path.inputs, path.states
-    energy, U, states = with_derivatives_of(values, _smooth_motion, data, frozen)
-    return eqx.tree_at(
-        lambda plan: (plan.energy, plan._path),
-        plan,
-        (energy, NodalPath(*data, collocation.pinned(path.edges, data[2]), U, states)),
-    )
+    energy, *nodes = with_derivatives_of(values, _smooth_motion, data, frozen)
+    path = NodalPath(*data, collocation.pinned(path.edges, data[2]), *nodes)
+    return dataclasses.replace(plan, energy=energy, _path=path)
 
 
 @compiled()
@@ -210,4 +171,6 @@ def _smooth_motion(data: _Data, frozen: tuple[Array, Whitening, Search, Array]) 
     # Whatever a failed member of a batch computes below stops here on its way back.
     data = select(ok, data, lax.stop_gradient(data))
     equations = Equations.of(*data, collocation.pinned(edges, data[2]), whitening)
-    return zeros_unless(ok, _motion(equations, retrace(equations, search)))
+    energy, U, states = zeros_unless(ok, _motion(equations, retrace(equations, search)))
+    path = NodalPath.of(data, edges, U, states)
+    return energy, path.inputs, path.states

@@ -1,5 +1,6 @@
-"""A motion kept as values at the nodes of a mesh, and the check that it lands."""
+"""A motion kept as values at the nodes of a mesh, and how well the mesh resolves it."""
 
+import abc
 from typing import NamedTuple
 
 import jax
@@ -11,42 +12,74 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import epsilon, is_double
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
-from jaxctrl._linalg.tracing import batch_max
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid, Panels
 from jaxctrl._steering.plan import Path
 from jaxctrl._systems.base import System
+from jaxctrl._systems.states import Task
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
-_MOST_SWEEPS = 40
+
+class MeshedPath(Path):
+    """A motion that was found on a mesh."""
+
+    @abc.abstractmethod
+    def mesh(self) -> Float[Array, " P+1"]:
+        """The edges that it was asked to have."""
 
 
-class NodalPath(Path):
-    """On each panel, the input and the state are the polynomials through these values."""
+class NodalPath(MeshedPath):
+    """On each panel, the input and the state are the polynomials through these values.
+
+    The nodes are on the last axis, where a batch can be subdivided without being transposed.
+    """
 
     edges: Float[Array, " P+1"]
-    inputs: Inexact[Array, "P q m"]
+    inputs: Inexact[Array, "m P q"]
     # The state at the start of the panel, and then at its nodes.
-    states: Inexact[Array, "P q+1 N"]
+    states: Inexact[Array, "N P q+1"]
+
+    @staticmethod
+    def of(
+        problem: tuple[System, Task, Float[Array, ""]],
+        edges: Float[Array, " P+1"],
+        inputs: Inexact[Array, "P q m"],
+        states: Inexact[Array, "P q+1 N"],
+    ) -> "NodalPath":
+        return NodalPath(*problem, edges, jnp.moveaxis(inputs, -1, 0), jnp.moveaxis(states, -1, 0))
+
+    def values(self) -> tuple[Inexact[Array, "P q m"], Inexact[Array, "P q+1 N"]]:
+        """The inputs and the states, as `of` takes them."""
+        return jnp.moveaxis(self.inputs, 0, -1), jnp.moveaxis(self.states, 0, -1)
+
+    def mesh(self) -> Float[Array, " P+1"]:
+        return self.edges
 
     def input(self, t: Float[Array, ""]) -> Inexact[Array, " m"]:
-        index, place = collocation.locate(self.edges, t / self.T)
-        return collocation.interpolate(collocation.rule(t.dtype).nodes, self.inputs[index], place)
+        return self._interpolate(collocation.rule(t.dtype).nodes, self.inputs, t)
 
     def state(self, t: Float[Array, ""]) -> Inexact[Array, " N"]:
-        index, place = collocation.locate(self.edges, t / self.T)
-        return collocation.interpolate(_state_points(t.dtype), self.states[index], place)
+        return self._interpolate(_state_points(t.dtype), self.states, t)
 
     def input_energy(self) -> Float[Array, " m"]:
         root, _ = Grid.of(self.edges, self.T).roots()
-        return squared_norm((root * self.inputs).reshape(-1, self.inputs.shape[-1]), axis=0)
+        return squared_norm((root[..., 0] * self.inputs).reshape(-1, root.size), axis=1)
 
     def subdivided(self, edges: Float[Array, " kP+1"]) -> "NodalPath":
         """The same motion, on a mesh that splits every panel into as many equal parts."""
-        parts, dtype = (len(edges) - 1) // len(self.inputs), edges.dtype
-        inputs = collocation.on_parts(collocation.rule(dtype).nodes, self.inputs, parts)
-        states = collocation.on_parts(_state_points(dtype), self.states, parts)
+        count, dtype = len(edges) - 1, edges.dtype
+
+        def split(points: np.ndarray, values: Array) -> Array:
+            matrix = collocation.subdivision(points, count // values.shape[1])
+            return (values @ matrix.T).reshape(len(values), count, len(points))
+
+        inputs = split(collocation.rule(dtype).nodes, self.inputs)
+        states = split(_state_points(dtype), self.states)
         return NodalPath(self.system, self.task, self.T, edges, inputs, states)
+
+    def _interpolate(self, points: np.ndarray, values: Array, t: Float[Array, ""]) -> Array:
+        index, place = collocation.locate(self.edges, t / self.T)
+        return collocation.interpolate(points, values[:, index].T, place)
 
 
 def _state_points(dtype: np.dtype) -> Float[np.ndarray, " q+1"]:
@@ -56,7 +89,7 @@ def _state_points(dtype: np.dtype) -> Float[np.ndarray, " q+1"]:
 def node_states(
     panels: Panels, x0: Inexact[Array, " N"], driven: Inexact[Array, "P columns-N"]
 ) -> Inexact[Array, "P q+1 N"]:
-    """The `states` of a `NodalPath`."""
+    """The state at the start of each panel, and then at its nodes."""
     nodes, starts, _ = collocation.respond(panels, x0, driven)
     return jnp.concatenate([starts[:, None], nodes], axis=1)
 
@@ -91,69 +124,37 @@ def condition_of(G: Inexact[Array, "p unknowns"]) -> Float[Array, ""]:
     return jnp.where(full_rank, (sigma[0] / sigma[-1]) ** 2, jnp.inf)
 
 
-def replay(
-    system: System,
-    grid: Grid,
-    x0: Inexact[Array, " N"],
-    U: Inexact[Array, "P q m"],
-    X: Inexact[Array, "P q n"],
-) -> Inexact[Array, " N"]:
-    """The final state under the input U, open loop. X is a first guess at the positions.
-
-    It is NaN if the force is too stiff for some panel.
-    """
-    panels = collocation.build_panels(system, grid).positions(system._size)
-    if system._is_linear:
-        return collocation.respond(panels, x0, collocation.drive(U))[2]
-    eps, columns = epsilon(x0.dtype), len(x0) + U[0].size
-
-    def advance(x: Array, row: tuple[Panels, Array, Array, Array]) -> tuple[Array, None]:
-        (nodes, end), times, U, X = row
-        known = jnp.concatenate([x, U.ravel()])
-        unforced = nodes[..., :columns] @ known
-
-        def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, X, _, before, _ = state
-            F = jax.vmap(system._force)(times, X).ravel()
-            new = unforced + nodes[..., columns:] @ F
-            change = abs(new - X).max() / (abs(new).max() + abs(unforced).max())
-            # What is left is the next change, and the sweeps contract ever faster.
-            return count + 1, new, F, change, change * jnp.fmin(change / before, 1)
-
-        def unsettled(state: tuple[Array, ...]) -> Array:
-            return (state[0] < _MOST_SWEEPS) & batch_max(state[-1] > 16 * eps)
-
-        zero = jnp.zeros((), X.dtype)
-        first = jnp.int32(0), X, jnp.zeros(X.size, X.dtype), zero, zero + 1
-        _, _, F, _, left = lax.while_loop(unsettled, sweep, first)
-        return jnp.where(left > 1024 * eps, jnp.nan, end @ jnp.concatenate([known, F])), None
-
-    return lax.scan(advance, x0, (panels, grid.times, U, X))[0]
-
-
 def roughness(path: NodalPath, noise: Float[Array, ""]) -> Float[Array, " P"]:
     """How far each panel is from resolving the motion, relative to each signal's largest value.
 
     `noise` is the relative rounding in the input, which no mesh removes.
     """
-    eps, shares = epsilon(path.edges.dtype), jnp.diff(path.edges)
-
-    def relative(errors: Array, values: Array) -> Array:
-        peaks = abs(values).max(axis=(0, 1))
-        floor = peaks.max() * eps ** (1 / 3) + np.finfo(peaks.dtype).tiny / eps
-        return (errors / (peaks + floor)[None]).max(axis=1)
-
-    X, U = path.states[:, 1:], path.inputs
+    shares = jnp.diff(path.edges)
     # No finer mesh checks what is unseen, so it must be a hundred times smaller than the rest.
-    states = relative(collocation.tails(X) + 100 * _unseen(path), X)
+    states = relative(tails(path.states) + 100 * _unseen(path).T, path.states)
     # An input may jump, where B does. What that costs shrinks with the panel.
-    inputs = relative(collocation.tails(U), U) * jnp.minimum(1, 1024 * shares)
+    inputs = relative(tails(path.inputs), path.inputs) * jnp.minimum(1, 1024 * shares)
     return jnp.maximum(jnp.maximum(states, inputs) - noise, 0) * (shares > 0)
+
+
+def tails(values: Inexact[Array, "d P points"]) -> Float[Array, "d P"]:
+    """`collocation.tails` of a path's inputs or states."""
+    rows = collocation.rule(values.dtype).expand[-2:]
+    # The states begin with the start of the panel, which is not a node.
+    rows = np.pad(rows, ((0, 0), (values.shape[-1] - rows.shape[1], 0)))
+    return jnp.maximum(*jnp.unstack(abs(values @ rows.T), axis=-1))
+
+
+def relative(errors: Float[Array, "d P"], values: Inexact[Array, "d P k"]) -> Float[Array, " P"]:
+    """The largest error on each panel, with each signal held to its own largest value."""
+    eps, peaks = epsilon(errors.dtype), abs(values).max(axis=(1, 2))
+    floor = peaks.max() * eps ** (1 / 3) + np.finfo(peaks.dtype).tiny / eps
+    return (errors / (peaks + floor)[:, None]).max(axis=0)
 
 
 def _unseen(path: NodalPath) -> Float[Array, "P N"]:
     """How far a jump of A, B or f before a panel's first node could move the state."""
-    system, grid, X = path.system, Grid.of(path.edges, path.T), path.states[:, 1:]
+    system, grid, (U, states) = path.system, Grid.of(path.edges, path.T), path.values()
     nodes, n = collocation.rule(path.T.dtype).nodes, system._size
     # The weights that carry values at the nodes back to the start of the panel.
     back = collocation.interpolate(
@@ -171,7 +172,7 @@ def _unseen(path: NodalPath) -> Float[Array, "P N"]:
         return abs(jump)
 
     starts = path.T * path.edges[:-1] * (1 + 4 * epsilon(nodes.dtype))
-    jumps = jax.vmap(panel)(starts, grid.times, X, path.inputs)
+    jumps = jax.vmap(panel)(starts, grid.times, states[:, 1:], U)
     return jnp.nan_to_num(jumps, posinf=0) * (grid.lengths * nodes[0])[:, None]
 
 

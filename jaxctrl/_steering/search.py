@@ -21,8 +21,10 @@ from jaxctrl._linalg.tracing import batch_max, repeat, select
 from jaxctrl._response import collocation
 from jaxctrl._steering.fixed_point import Equations, Homotopy, Iterate
 
-_KEPT_STEPS = 64
+KEPT_STEPS = 64
 _MOST_ITERATIONS = 40
+# The ratio of two steps above which the iteration no longer counts as contracting.
+_SLOW = 0.7
 # Newton steps for the fixed point, and in all.
 _MOST_FIXED_STEPS, _MOST_NEWTON_STEPS = 150, 600
 # Those of the direct solve that led somewhere, which its derivative retraces.
@@ -49,8 +51,14 @@ class Search(NamedTuple):
     route: Float[Array, " longest"]
     length: Int[Array, ""]
 
+    @staticmethod
+    def begin(found: Iterate, step_sizes: Float[Array, " kept"]) -> "Search":
+        """A semilinear search that has taken no step."""
+        no, zero, route = jnp.array(False), jnp.int32(0), jnp.ones(_LONGEST_ROUTE, found.X.dtype)
+        return Search(found, no, no, no, zero, step_sizes, route, zero)
+
     def record(self, step: Float[Array, ""]) -> "Search":
-        kept = jnp.where(np.arange(_KEPT_STEPS) == self.iterations, step, self.step_sizes)
+        kept = jnp.where(np.arange(KEPT_STEPS) == self.iterations, step, self.step_sizes)
         return self._replace(iterations=self.iterations + 1, step_sizes=kept)
 
 
@@ -60,29 +68,37 @@ def iterate(equations: Equations, tol: Float[Array, ""]) -> Search:
     none = jnp.zeros(0, tol.dtype)
     if equations.system._is_linear:
         return Search(equations.steer_against(None), ~no, no, no, zero, none, none, zero)
-    eps, image = epsilon(tol.dtype), equations.iteration()
+    eps = epsilon(tol.dtype)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         search, X, F, before, active = state
         F = jnp.where(active, collocation.forces(equations.system, equations.grid, X), F)
-        step, relative = _distance(X, new := image(F))
-        slow = ~(step < 0.7 * before)
-        settled = (relative <= eps ** (3 / 4)) | (slow & (relative <= eps ** (1 / 2)))
+        step, relative = _distance(X, new := equations.steer_against(F).X)
+        slow = ~(step < _SLOW * before)
+        settled = (relative <= least_step(tol.dtype)) | (slow & (relative <= eps ** (1 / 2)))
         after = search.record(step)._replace(converged=settled)
-        hopeless = (slow & (search.iterations > 2)) | (after.iterations >= _MOST_ITERATIONS)
+        hopeless = gives_up(search.iterations, step, before)
         return select(active, after, search), new, F, step, active & ~settled & ~hopeless
 
     X = jnp.broadcast_to(equations.goal.x0[:n], (*equations.grid.times.shape, n))
-    steps = jnp.full(_KEPT_STEPS, jnp.nan, tol.dtype)
-    search = Search(Iterate(none, none, none), no, no, no, zero, steps, none, zero)
+    steps = jnp.full(KEPT_STEPS, jnp.nan, tol.dtype)
+    search = Search.begin(Iterate(none, none, none), steps)
     first = search, X, jnp.zeros_like(X), jnp.full_like(tol, jnp.inf), ~no
     search, _, F, *_ = lax.while_loop(lambda state: batch_max(state[-1]), advance, first)
     search = search._replace(found=equations.steer_against(F))
     # A linear part that cannot reach the target may still get there with the force's help.
     lands = _residual(equations, search.found, equations.forces(search.found.X)) <= tol
-    return search._replace(
-        converged=search.converged & lands, route=jnp.ones(_LONGEST_ROUTE, tol.dtype)
-    )
+    return search._replace(converged=search.converged & lands)
+
+
+def least_step(dtype: np.dtype) -> float:
+    """The step, relative to the largest position, at which the paper's iteration has settled."""
+    return epsilon(dtype) ** (3 / 4)
+
+
+def gives_up(taken: Int[Array, ""], step: Array, before: Array) -> Bool[Array, ""]:
+    """Whether the paper's iteration ends unsettled at `step`, with `taken` steps before it."""
+    return (~(step < _SLOW * before) & (taken > 2)) | (taken + 1 >= _MOST_ITERATIONS)
 
 
 class _Continuation(NamedTuple):

@@ -10,11 +10,12 @@ from jaxctrl._linalg.norms import norm, squared_norm
 from jaxctrl._linalg.tracing import compiled, select, with_derivatives_of
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Panels
-from jaxctrl._steering.nodal import Whitening, condition_of
+from jaxctrl._steering.nodal import Whitening
 from jaxctrl._steering.plan import Path, Plan
 from jaxctrl._steering.refinement.bounds import Bounds, clip
-from jaxctrl._steering.refinement.model import Problem, scale_of
+from jaxctrl._steering.refinement.model import Problem
 from jaxctrl._steering.refinement.projection import Plane, project, solve_face
+from jaxctrl._steering.replay import Landing
 from jaxctrl._steering.status import Status, first_failure
 
 # The entries of all steps' matrices together, which keeps a solve to a few GB.
@@ -62,18 +63,16 @@ def bounded_steps(given: Plan, problem: Problem, steps: int) -> Plan:
     v = clip(w, box)
     states = _states(known, steps, v)
 
-    x0, x1 = known.task.start.ravel(), known.task.target.ravel()
-    residual = norm(known.task.selector() @ states[-1] - x1)
-    rounding = epsilon(v.dtype) * (norm(abs(G) @ abs(v)) + norm(gap - x1) + norm(x0))
-    miss = (residual + rounding) / scale_of(known.task)
-    misses = ~(miss <= given.tol)
+    goal = known.goal()
+    rounding = epsilon(v.dtype) * (norm(abs(G) @ abs(v)) + norm(gap - goal.x1) + norm(goal.x0))
+    landing = Landing.of(goal, states[-1], states[-1], rounding, given.tol)
     invalid = (given.status == Status.INVALID_INPUT) | ~box.valid()
     status = first_failure(
         {
             Status.INVALID_INPUT: invalid,
             Status.UNRESOLVED: steps < known.T,
-            Status.INFEASIBLE: misses & apart,
-            Status.ILL_CONDITIONED: misses,
+            Status.INFEASIBLE: landing.misses & apart,
+            Status.ILL_CONDITIONED: landing.misses,
         }
     )
     ok = status == Status.OK
@@ -82,15 +81,13 @@ def bounded_steps(given: Plan, problem: Problem, steps: int) -> Plan:
     moving = select(ok, problem, known)
     v = with_derivatives_of(v, _smooth_inputs, moving, w, whitening, ok)
     inputs = jnp.pad(v.reshape(steps, -1), ((0, 1), (0, 0)))
-    return Plan(
-        energy=jnp.where(ok, squared_norm(v), jnp.inf),
-        miss=jnp.where(invalid | jnp.isnan(miss), jnp.inf, miss),
-        tol=given.tol,
-        condition=condition_of(G),
+    return landing.plan(
+        StepPath(*problem[:3], inputs, _states(moving, steps, v)),
+        jnp.where(ok | given.ok, status, given.status),
+        energy=squared_norm(v),
+        G=G,
         iterations=jnp.int32(1),
-        status=jnp.where(ok | given.ok, status, given.status),
-        step_sizes=jnp.zeros(0, v.dtype),
-        _path=StepPath(*problem[:3], inputs, _states(moving, steps, v)),
+        attempted=~invalid,
     )
 
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxctrl._linalg.arrays import epsilon
-from jaxctrl._linalg.norms import norm
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid, Panels
 from jaxctrl._response.linearisation import Linearised, force_jacobians, linearise
+from jaxctrl._steering.least_norm import Goal
 from jaxctrl._steering.nodal import Whitening, node_states
 from jaxctrl._steering.refinement.bounds import Bounds
 from jaxctrl._steering.refinement.projection import Plane
@@ -28,11 +28,8 @@ class Problem(NamedTuple):
     T: Float[Array, ""]
     bounds: Bounds | None
 
-
-def scale_of(task: Task) -> Float[Array, ""]:
-    """What a miss is measured against."""
-    scale = jnp.maximum(norm(task.start), norm(task.target))
-    return jnp.where(scale > 0, scale, 1)
+    def goal(self) -> Goal:
+        return Goal.of(self.task, jnp.ones(self.task.start.size, self.T.dtype))
 
 
 class Linearisation(NamedTuple):
@@ -108,7 +105,7 @@ class Model(NamedTuple):
         return collocation.respond(linear.panels, x0, collocation.drive(U))[0]
 
     def states(self, U: Float[Array, "P q m"], X: Float[Array, "P q n"]) -> Array:
-        """The `states` of a `NodalPath` whose positions are X."""
+        """The `node_states` of the motion whose positions are X."""
         system, task, _, _ = self.problem
         F = None if system._is_linear else collocation.forces(system, self.grid, X)
         return node_states(self.panels, task.start.ravel(), collocation.drive(U, F))

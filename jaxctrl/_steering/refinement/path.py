@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxctrl._linalg.tracing import full_precision, select
 from jaxctrl._response import collocation
-from jaxctrl._steering.nodal import NodalPath
+from jaxctrl._steering.nodal import MeshedPath, NodalPath
 from jaxctrl._steering.plan import Path
 from jaxctrl._steering.refinement.bounds import Bounds, clip
 from jaxctrl._steering.refinement.krylov import solve_near_identity
@@ -32,7 +32,7 @@ class Minimum(eqx.Module):
     # The mesh that was asked for, and the same with an edge at each kink.
     mesh: Float[Array, " edges"]
     edges: Float[Array, " P+1"]
-    # The inputs before they are clipped, and the states, as in a `NodalPath`.
+    # The inputs before they are clipped, and the states, as `NodalPath.of` takes them.
     inputs: Float[Array, "P q m"]
     states: Float[Array, "P q+1 N"]
     # Derivatives are zero unless the plan is ok, and else NaN unless the search converged.
@@ -40,7 +40,7 @@ class Minimum(eqx.Module):
     stationary: Bool[Array, ""]
 
 
-class RefinedPath(Path):
+class RefinedPath(MeshedPath):
     """A polynomial on each panel, clipped to the bounds."""
 
     bounds: Bounds | None
@@ -57,10 +57,12 @@ class RefinedPath(Path):
         return self._unclipped().state(t)
 
     def input_energy(self) -> Float[Array, " m"]:
-        path = self._unclipped()
         free, pinned = _at_bounds(self.minimum, self.bounds)
-        inputs = jnp.where(free, path.inputs, pinned)
-        return eqx.tree_at(lambda path: path.inputs, path, inputs).input_energy()
+        inputs, states = _nodes(self.problem, self.minimum)
+        return self._through(jnp.where(free, inputs, pinned), states).input_energy()
+
+    def mesh(self) -> Float[Array, " P+1"]:
+        return self.minimum.mesh
 
     def kinks(self) -> Float[Array, " kinks"]:
         if self.bounds is None:
@@ -68,11 +70,14 @@ class RefinedPath(Path):
         return lax.stop_gradient(self.T) * self.minimum.edges[1:-1]
 
     def _unclipped(self) -> NodalPath:
+        return self._through(*_nodes(self.problem, self.minimum))
+
+    def _through(self, inputs: Array, states: Array) -> NodalPath:
         edges = collocation.pinned(self.minimum.edges, self.T)
-        return NodalPath(self.system, self.task, self.T, edges, *_nodes(self.problem, self.minimum))
+        return NodalPath.of((self.system, self.task, self.T), edges, inputs, states)
 
 
-class KeptPath(Path):
+class KeptPath(MeshedPath):
     """A refined motion, or the given one where a trace hides that it was the better."""
 
     refined: RefinedPath
@@ -87,6 +92,9 @@ class KeptPath(Path):
 
     def input_energy(self) -> Float[Array, " m"]:
         return self._choose(lambda path: path.input_energy())
+
+    def mesh(self) -> Float[Array, " P+1"]:
+        return self.refined.mesh()
 
     def _choose(self, part: Callable[[Path], Array]) -> Array:
         # Where the given motion is kept the refined one is zero, with derivatives that are NaN.

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._linalg.arrays import epsilon
-from jaxctrl._linalg.norms import norm, squared_norm
+from jaxctrl._linalg.norms import squared_norm
 from jaxctrl._linalg.tracing import batch_max, compiled, select
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid
@@ -19,8 +19,9 @@ from jaxctrl._steering.plan import Path, Plan
 from jaxctrl._steering.refinement.bounds import clip
 from jaxctrl._steering.refinement.descent import Finding, Point, descend
 from jaxctrl._steering.refinement.kinks import find_kinks, sample
-from jaxctrl._steering.refinement.model import Model, Problem, scale_of
+from jaxctrl._steering.refinement.model import Model, Problem
 from jaxctrl._steering.refinement.path import Minimum, RefinedPath
+from jaxctrl._steering.replay import Landing, replay
 from jaxctrl._steering.status import Status, first_failure
 
 _MOST_ROUNDS = 12
@@ -48,7 +49,8 @@ def sample_start(path: Path, mesh: Float[Array, " P+1"]) -> tuple[Array, Array]:
 
     if isinstance(path, NodalPath) and path.edges.shape == mesh.shape:
         moved = batch_max((path.edges != mesh).any())
-        return lax.cond(moved, sampled, lambda: (path.inputs, path.states[:, 1:]))
+        U, states = path.values()
+        return lax.cond(moved, sampled, lambda: (U, states[:, 1:]))
     return sampled()
 
 
@@ -116,23 +118,19 @@ def _judge(
     problem: Problem, tol: Array, mesh: Array, start: Float[Array, "P q N"], last: _Round
 ) -> tuple[Plan, Float[Array, " P"]]:
     (system, task, T, bounds), (edges, W, states, found, *_) = problem, last
-    scale = scale_of(task)
-    rounding = found.rounding / scale
-    miss = _distance(problem, last) / scale + rounding
-    residual = norm(task.selector() @ states[-1, -1] - task.target.ravel()) / scale
-    misses = ~(miss <= tol)
-
-    # Where no input landed, only the given motion can tell whether the mesh is to blame. Its
-    # input is left out, since that may have kinks.
+    landing = Landing.of(
+        problem.goal(), states[-1, -1], _replay(problem, last), found.rounding, tol
+    )
+    misses, stiff = landing.misses, jnp.isnan(landing.miss)
     landed = jnp.isfinite(found.energy) & (found.point.slack == 0)
-    no_input = jnp.zeros((*start.shape[:2], system._inputs), W.dtype)
-    given = NodalPath(system, task, T, mesh, no_input, jnp.concatenate([start[:, :1], start], 1))
-    noise = jnp.where(found.stationary, 16 * found.rounding / scale, 16 * found.gradient)
-    own = nodal.roughness(NodalPath(system, task, T, edges, W, states), noise)
+
+    aim, limit = nodal.roughness_limits(T.dtype)
+    noise = 16 * jnp.where(found.stationary, landing.rounding, found.gradient)
+    own = nodal.roughness(NodalPath.of((system, task, T), edges, W, states), noise)
     owner = jnp.searchsorted(mesh, (edges[:-1] + edges[1:]) / 2) - 1
     own = jnp.zeros_like(mesh[1:]).at[owner].max(own)
-    aim, limit = nodal.roughness_limits(T.dtype)
-    roughness = jnp.where(landed, own, nodal.roughness(given, 0 * noise) * (aim / limit))
+    # Where no input landed, only the given motion can tell whether the mesh is to blame.
+    roughness = jnp.where(landed, own, _roughness_of_states(problem, mesh, start) * (aim / limit))
     rough = ~(roughness.max() <= aim)
 
     status = first_failure(
@@ -142,37 +140,34 @@ def _judge(
             Status.NOT_FINITE: misses & found.undefined,
             Status.INFEASIBLE: misses & ~landed & (found.blocked | jnp.isfinite(found.energy)),
             Status.NOT_CONVERGED: misses & ~(landed & found.stationary),
-            Status.UNREACHABLE: misses & (residual > miss / 2) & (residual > 1024 * rounding),
+            Status.UNREACHABLE: landing.is_unreachable(margin=1024),
         }
     )
     # What is left of the misses is the mesh's or rounding's.
-    coarse = jnp.isnan(miss) | rough | (miss > 64 * rounding)
+    coarse = stiff | rough | (landing.miss > 64 * landing.rounding)
     left = jnp.where(coarse, np.int32(Status.UNRESOLVED), np.int32(Status.ILL_CONDITIONED))
     status = jnp.where((status == Status.OK) & misses, left, status)
-    ok = status == Status.OK
 
-    longest = jnp.where(~last.kinks_fit | jnp.isnan(miss), 1 / 1024, jnp.where(rough, 1, 1 / 64))
+    longest = jnp.where(~last.kinks_fit | stiff, 1 / 1024, jnp.where(rough, 1, 1 / 64))
     split = (status == Status.UNRESOLVED) & landed & (jnp.diff(mesh) > longest)
     excess = jnp.maximum(jnp.nan_to_num(roughness) / aim, 2 * split)
     excess = jnp.where(status == Status.INVALID_INPUT, 0, excess)
 
     energy = squared_norm(Grid.of(edges, T).roots()[0] * clip(W, bounds))
-    minimum = Minimum(mesh, edges, W, states, ok, landed & found.stationary)
-    plan = Plan(
-        energy=jnp.where(ok, energy, jnp.inf),
-        miss=jnp.where(jnp.isnan(miss) | (status == Status.INVALID_INPUT), jnp.inf, miss),
-        tol=tol,
-        condition=nodal.condition_of(found.G),
-        iterations=last.steps,
-        status=status,
-        step_sizes=jnp.zeros(0, T.dtype),
-        _path=RefinedPath(system, task, T, bounds, minimum),
-    )
-    return plan, excess
+    minimum = Minimum(mesh, edges, W, states, status == Status.OK, landed & found.stationary)
+    path = RefinedPath(*problem, minimum)
+    return landing.plan(path, status, energy=energy, G=found.G, iterations=last.steps), excess
 
 
-def _distance(problem: Problem, last: _Round) -> Float[Array, ""]:
-    """How far from the target the input ends, on a finer mesh with an edge at each of its kinks."""
+def _roughness_of_states(problem: Problem, mesh: Array, X: Float[Array, "P q N"]) -> Array:
+    """The input is left out, since it may have kinks."""
+    (system, task, T, _), states = problem, jnp.concatenate([X[:, :1], X], axis=1)
+    U = jnp.zeros((*X.shape[:2], system._inputs), X.dtype)
+    return nodal.roughness(NodalPath.of((system, task, T), mesh, U, states), jnp.zeros_like(T))
+
+
+def _replay(problem: Problem, last: _Round) -> Float[Array, " N"]:
+    """The final state, on a finer mesh with an edge at each kink of the input."""
     system, task, T, bounds = problem
     fine, m = collocation.halve(last.next_edges), system._inputs
     both = jnp.concatenate([last.inputs, last.states[:, 1:, : system._size]], 2)
@@ -181,5 +176,4 @@ def _distance(problem: Problem, last: _Round) -> Float[Array, ""]:
     else:
         both = sample(last.edges, both, Grid.of(fine, jnp.ones_like(T)).times)
     U, X = clip(both[..., :m], bounds), both[..., m:]
-    final = nodal.replay(system, Grid.of(fine, T), task.start.ravel(), U, X)
-    return norm(task.selector() @ final - task.target.ravel())
+    return replay(system, Grid.of(fine, T), task.start.ravel(), U, X)

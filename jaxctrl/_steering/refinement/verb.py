@@ -14,11 +14,11 @@ from jaxctrl._steering.bilinear.result import BilinearPlan
 from jaxctrl._steering.bilinear.solve import refined_bilinear_plan
 from jaxctrl._steering.descent import LinearPath
 from jaxctrl._steering.linear import linear_plan
-from jaxctrl._steering.nodal import NodalPath
+from jaxctrl._steering.nodal import MeshedPath
 from jaxctrl._steering.plan import Path, Plan, require_landing
 from jaxctrl._steering.refinement import progress
 from jaxctrl._steering.refinement.bounds import read_bounds
-from jaxctrl._steering.refinement.discrete import StepPath, bounded_steps, count_steps
+from jaxctrl._steering.refinement.discrete import bounded_steps, count_steps
 from jaxctrl._steering.refinement.model import Problem
 from jaxctrl._steering.refinement.path import KeptPath, Minimum, RefinedPath, least_energy
 from jaxctrl._steering.refinement.restart import grow_from_rest
@@ -99,13 +99,18 @@ def refine(
     if steps is not None:
         raise ValueError("steps is for a bilinear plan; for any other, steer again with a new T.")
     optimizer, resolution = read_optimizer(optimizer), read_resolution(resolution)
-    # `steer` has the least energy for these already, and to more digits than a mesh keeps.
-    is_least = isinstance(path, LinearPath) or jnp.iscomplexobj(path.task.start)
-    if path.system.discrete and problem.bounds is not None:
+    system = problem.system
+    if problem.bounds is None and isinstance(system, TimeInvariantSystem):
+        # This is the problem that `steer` solves, and to more digits than a mesh keeps.
+        plan = (
+            plan
+            if isinstance(path, LinearPath)
+            else linear_plan(system, path.task, path.T, plan.tol)
+        )
+    elif system.discrete:
         plan = bounded_steps(lax.stop_gradient(plan), problem, count_steps(problem, resolution))
-    elif isinstance(path, StepPath) or (plan._has_cost and problem.bounds is None):
-        plan = linear_plan(cast(TimeInvariantSystem, path.system), path.task, path.T, plan.tol)
-    elif problem.bounds is not None or not is_least:
+    # A complex plan is linear and has no bounds, so it has the least energy already.
+    elif not jnp.iscomplexobj(path.task.start):
         plan = _refine_on_a_mesh(plan, problem, optimizer, resolution)
     return require_landing(plan) if throw else plan
 
@@ -123,27 +128,18 @@ def _refine_on_a_mesh(plan: Plan, problem: Problem, optimizer: Any, resolution: 
             def solve(mesh: Array) -> tuple[Plan, Array]:
                 return run(known, mesh, sample_start(path, mesh))
 
-            first = _mesh_of(path)
+            first = path.mesh() if isinstance(path, MeshedPath) else None
             return on_a_mesh(solve, known.system, known.T, resolution, traced=traced, first=first)
 
         found = improve(given._path)
         if not (traced or known.system._is_linear) and int(found.status) == Status.INFEASIBLE:
-            other = grow_from_rest(run, known, _mesh_of(found._path))
+            other = grow_from_rest(run, known, cast(MeshedPath, found._path).mesh())
             if other is not None and (second := improve(other)).ok:
                 found = second
     plan = _settle(given, found, problem)
     if isinstance(plan._path, KeptPath) and not traced and not plan._path.kept:
         return dataclasses.replace(plan, _path=plan._path.refined)
     return plan
-
-
-def _mesh_of(path: Path) -> Any:
-    """The edges that a motion was asked to have, or None if it has no mesh."""
-    if isinstance(path, KeptPath):
-        path = path.refined
-    if isinstance(path, RefinedPath):
-        return path.minimum.mesh
-    return path.edges if isinstance(path, NodalPath) else None
 
 
 @compiled()
