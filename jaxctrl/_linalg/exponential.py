@@ -11,6 +11,10 @@ from jaxctrl._linalg.frechet import MatrixFunctions
 from jaxctrl._linalg.pade import Step, double_up, even_and_odd, first_step
 from jaxctrl._linalg.square import as_square
 from jaxctrl._linalg.stacks import Stack, diagonal, on_diagonal, one_norm, product
+from jaxctrl._linalg.taylor import taylor_step
+
+# Up to this size, a batch of solves vectorises.
+_MOST_FOR_PADE = 32
 
 
 def expm(A: Any) -> Inexact[Array, "*batch n n"]:
@@ -32,9 +36,8 @@ def expm(A: Any) -> Inexact[Array, "*batch n n"]:
         keep their digits beside fast ones. Derivatives exist in both modes and to every order.
 
     Cost:
-        About 6 + log₂‖A‖₁ matrix products and one solve, and two products fewer in single
-        precision. A batch runs as long as its largest matrix needs. Each order of derivative
-        costs about three times the one before.
+        About 7 + log₂‖A‖₁ matrix products, and two fewer in single precision. A batch runs as long
+        as its largest matrix needs. Each order of derivative costs about three times the last.
 
     Example:
         >>> import jaxctrl as jc
@@ -59,13 +62,17 @@ _Shifted = tuple[Stack, Float[Array, "batch n 1"]]
 
 
 def _scale_and_square(A: Stack) -> tuple[Stack]:
+    Y, h = taylor_step(A) if A.shape[-1] > _MOST_FOR_PADE else _pade_step(A)
+    Y, c = double_up(_square, (Y, jnp.ones_like(Y[:, :, :1], h.dtype)), h)
+    return (Y + jnp.where(on_diagonal(Y), c, 0),)
+
+
+def _pade_step(A: Stack) -> tuple[Stack, Step]:
     h = first_step(one_norm(A))
     V, U = even_and_odd(product(h * A, h * A))
     # (V + hAU)/(V - hAU) = I + h·2AU/(V - hAU)
     numerator = product(A, 2 * U)
-    Y = solve_dominant(V - h / 2 * numerator, numerator)
-    Y, c = double_up(_square, (Y, jnp.ones_like(Y[:, :, :1], h.dtype)), h)
-    return (Y + jnp.where(on_diagonal(Y), c, 0),)
+    return solve_dominant(V - h / 2 * numerator, numerator), h
 
 
 def _square(state: _Shifted, h: Step) -> _Shifted:

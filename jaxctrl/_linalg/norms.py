@@ -38,5 +38,23 @@ def norm_bound(matrix: Inexact[Array, "m n"]) -> Float[Array, ""]:
     return jnp.sqrt(size.sum(0).max()) * jnp.sqrt(size.sum(1).max())
 
 
+def norm_estimate(matrix: Inexact[Array, "m n"]) -> Float[Array, ""]:
+    """The spectral norm or a little more, by the power method. It has no derivative.
+
+    With entries of both signs, `norm_bound` is about √n times too large.
+    """
+    matrix = lax.stop_gradient(matrix)
+    bound = norm_bound(matrix)
+
+    def turn(vector: Array, _: None) -> tuple[Array, Array]:
+        vector = ((matrix @ vector).conj() / bound @ matrix).conj() / bound
+        length = jnp.sqrt(squared_norm(vector))
+        return vector / length, length
+
+    start = np.random.default_rng(0).normal(size=matrix.shape[1]).astype(matrix.dtype)
+    lengths = lax.scan(turn, start, length=4)[1]
+    return bound * jnp.fmin(1.25 * jnp.sqrt(lengths[-1]), 1)
+
+
 def adjoint(matrix: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
     return matrix.conj().mT

@@ -60,8 +60,13 @@ def select(condition: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(functools.partial(jnp.where, condition), chosen, otherwise)
 
 
+def zeros_like(tree: Tree) -> Tree:
+    """Zeros in the shapes of a tree of arrays, or of what `jax.eval_shape` returns."""
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
 def zeros_unless(condition: Bool[Array, ""], tree: Tree) -> Tree:
-    return select(condition, tree, jax.tree.map(jnp.zeros_like, tree))
+    return select(condition, tree, zeros_like(tree))
 
 
 def repeat(
@@ -155,6 +160,11 @@ def differentiated_as(function: Callable[..., Tree]) -> Callable[..., Tree]:
         return eqx.filter_jvp(lambda args: function(*args, differentiable=True), primals, tangents)
 
     return lambda *args: call(args)
+
+
+def is_differentiated(tree: Any) -> Bool[Array, ""]:
+    """Whether derivatives in any leaf are being taken, even from outside a `jit`."""
+    return differentiated_as(lambda _, differentiable: jnp.array(differentiable))(tree)
 
 
 @eqx.filter_custom_jvp

@@ -13,8 +13,12 @@ from jaxctrl._linalg.tracing import full_precision
 
 @jax.custom_jvp
 def whitener(G: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
-    """The lower triangular R with RGR* = I. It is NaN unless G is positive definite."""
-    return factorisations.inverse_cholesky(G)
+    """The lower triangular R with RGR* = I. Unless G is positive definite it is zero.
+
+    NaN would spoil the derivatives of whatever replaces a failed result.
+    """
+    R = factorisations.inverse_cholesky(G)
+    return jnp.where(jnp.isfinite(R[-1, -1]), R, 0)
 
 
 @whitener.defjvp

@@ -8,15 +8,22 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxctrl._linalg.arrays import is_traced
-from jaxctrl._linalg.norms import adjoint
+from jaxctrl._linalg.arrays import epsilon, is_double, is_traced
+from jaxctrl._linalg.fallback import ALLOWED, unless_trusted
+from jaxctrl._linalg.haste import hasty_if_small
+from jaxctrl._linalg.lanes import MOST_ROWS, size
+from jaxctrl._linalg.norms import adjoint, squared_norm
 from jaxctrl._linalg.tracing import compiled, differentiated_as, variation, with_derivatives_of
 from jaxctrl._response import varying
 from jaxctrl._response.doubling import Ladder, climb, vary
 from jaxctrl._response.meshes import read_resolution
+from jaxctrl._response.plain_factor import plain_factor
 from jaxctrl._response.schedule import explain_uncovered
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl._systems.times import read_horizon
+
+# The result, and whether the problem is valid, its horizon is covered and nothing overflows.
+_Found = tuple[Array, Bool[Array, ""], Bool[Array, ""], Bool[Array, ""]]
 
 
 def gramian(system: Any, T: Any, *, resolution: int | None = None) -> Inexact[Array, "n n"]:
@@ -98,7 +105,7 @@ def _from_root(G: Inexact[Array, "n columns"], T: Float[Array, ""], factor: bool
     return _triangular(G)[0] if factor else _hermitian(G @ adjoint(G))
 
 
-@compiled("factor")
+@hasty_if_small("factor")
 def _compute(system: TimeInvariantSystem, T: Float[Array, ""], factor: bool) -> tuple[Array, ...]:
     if system._inputs == 0:
         system = system._with_inputs(jnp.zeros((system._size, 1), system._dtype))
@@ -107,7 +114,36 @@ def _compute(system: TimeInvariantSystem, T: Float[Array, ""], factor: bool) -> 
 
 def _evaluate(
     system: TimeInvariantSystem, T: Float[Array, ""], *, factor: bool, differentiable: bool
-) -> tuple[Array, Bool[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
+) -> _Found:
+    careful = functools.partial(_from_ladder, factor=factor, differentiable=differentiable)
+    if differentiable or system._size * system.order <= MOST_ROWS:
+        return careful(system, T)
+    L, trusted = _quick_factor(system, T)
+    quick = (L if factor else _hermitian(L @ adjoint(L))), *[jnp.array(True)] * 3
+    return unless_trusted(trusted, quick, lambda problem, _: careful(*problem), (system, T), None)
+
+
+def _quick_factor(
+    system: TimeInvariantSystem, T: Float[Array, ""]
+) -> tuple[Inexact[Array, "n n"], Bool[Array, ""]]:
+    """L in ordinary precision, and whether each of its rows has kept nearly all its digits."""
+    form, eps, n = system.first_order(), epsilon(T.dtype), system._size
+    polynomials = 22 if is_double(T.dtype) else 14
+    found = plain_factor(form.A, form.B, T, discrete=system.discrete, polynomials=polynomials)
+    L, step = found.L[:n, :n], found.step
+    error = found.amplification * (jnp.sqrt(squared_norm(step.noise_in_G)) + step.left_out)
+    least = jnp.sqrt(squared_norm(L, axis=1).min())
+    accurate = error * system._companion_condition() <= ALLOWED * eps * jnp.minimum(
+        size(L), 64 * least
+    )
+    L = found.scaling[:n, None] * L
+    in_range = jnp.isfinite(squared_norm(L)) & (least**2 > np.finfo(T.dtype).tiny / eps**2)
+    return L, accurate & in_range
+
+
+def _from_ladder(
+    system: TimeInvariantSystem, T: Float[Array, ""], *, factor: bool, differentiable: bool
+) -> _Found:
     ladder = climb(system, T, endless=True, keep_levels=differentiable)
     L = _positions(system, ladder, ladder.whole.L.high)
     result = _triangular(L)[0] if factor else _hermitian(L @ adjoint(L))

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxctrl._linalg.arrays import epsilon
-from jaxctrl._linalg.norms import adjoint, norm_bound
+from jaxctrl._linalg.norms import adjoint, norm_estimate
 from jaxctrl._linalg.tracing import repeat
 from jaxctrl._response.doubling import earlier_interval
 from jaxctrl._response.schedule import Schedule
@@ -26,18 +26,19 @@ class Doubled(NamedTuple):
 def double_gramian(
     system: TimeInvariantSystem, schedule: Schedule, T: Float[Array, ""], *, differentiable: bool
 ) -> Doubled:
-    step = step_propagator(system, schedule, T), step_gramian(system, schedule, T)
+    E = step_propagator(system, schedule, T)
+    step = E, step_gramian(system, schedule, T, E)
 
     def level(state: tuple[Array, ...], doubles: Array) -> tuple[tuple[Array, ...], None]:
         E, W, roundings, peak = state
         earlier_E, earlier_W = earlier_interval(system, doubles, (E, W), step)
         joined = E @ earlier_E
-        size = norm_bound(lax.stop_gradient(joined))
+        size = norm_estimate(joined)
         # A doubling repeats the errors so far, less so once the response is dying out.
         roundings += 1 + doubles * jnp.minimum(size, 1) * roundings
         return (joined, E @ earlier_W @ adjoint(E) + W, roundings, jnp.maximum(peak, size)), None
 
-    first = *step, jnp.ones_like(T), jnp.maximum(norm_bound(lax.stop_gradient(step[0])), 1)
+    first = *step, jnp.ones_like(T), jnp.maximum(norm_estimate(E), 1)
     (E, W, roundings, peak), _ = repeat(
         level, first, schedule.doubles, schedule.count, differentiable=differentiable
     )

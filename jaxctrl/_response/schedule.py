@@ -4,6 +4,7 @@ Each level joins two intervals. The later one is the interval built so far. The 
 a copy of it (a doubling) or, in discrete time, possibly one more step.
 """
 
+import dataclasses
 import math
 
 import equinox as eqx
@@ -40,6 +41,17 @@ class Schedule(eqx.Module):
 
     def step(self, T: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.where(self.fraction > 0, T, 0) * self.fraction + self.fixed
+
+    def at_most(self, depth: int) -> "Schedule":
+        """The same with room for fewer levels. It covers no horizon that needs more."""
+        fits = self.count <= depth
+        return dataclasses.replace(
+            self,
+            count=jnp.where(fits, self.count, 0),
+            spans=self.spans[:depth],
+            doubles=self.doubles[:depth],
+            covers=self.covers & fits,
+        )
 
     def balanced(self, matrix: Inexact[Array, "N N"]) -> Inexact[Array, "N N"]:
         """A map from states to states in balanced units, or zero for an invalid system."""

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxctrl._linalg import twofold
+from jaxctrl._linalg.arrays import is_double
 from jaxctrl._linalg.norms import adjoint
 from jaxctrl._linalg.tracing import zeros_unless
 from jaxctrl._linalg.twofold import Twofold
@@ -54,22 +55,26 @@ def step_response(
 
 
 def step_gramian(
-    system: TimeInvariantSystem, schedule: Schedule, T: Float[Array, ""]
+    system: TimeInvariantSystem, schedule: Schedule, T: Float[Array, ""], E: Inexact[Array, "N N"]
 ) -> Inexact[Array, "N N"]:
-    """GG*, as the series Σ hᵏ⁺¹ 𝓛ᵏ(BB*)/(k + 1)! in the map 𝓛(X) = AX + XA*."""
+    """GG*, which is (exp(h𝓛) - 1)/𝓛 applied to BB*, for the map 𝓛(X) = AX + XA*.
+
+    With Padé's exp(z) ≈ p(z)/p(-z) and P(z) = (p(z) - 1)/z, (exp(z) - 1)/z ≈ P(z) + exp(z)P(-z).
+    E gives exp(h𝓛), so this takes half the terms of Taylor's series.
+    """
     A, B = balanced_dynamics(system, schedule)
-    source = B @ adjoint(B)
     if system.discrete:
-        return source
-    h = schedule.step(T)
-
-    def horner(total: Array, k: Array) -> tuple[Array, None]:
-        half = A @ total
-        return (source + half + adjoint(half)) * (h / k), None
-
-    # The map has a norm of at most 2/h, and the same length sums its series to rounding.
-    divisors = jnp.arange(polynomials.series_length(A.dtype) - 2, 0, -1, dtype=h.dtype)
-    return lax.scan(horner, jnp.zeros_like(source), divisors)[0]
+        return B @ adjoint(B)
+    # The norm of h𝓛 is at most 2, where these degrees are exact to rounding.
+    h, degree = schedule.step(T), 9 if is_double(A.dtype) else 6
+    power, parts = B @ adjoint(B), [0, 0]
+    for k in range(degree):
+        if k:
+            half = A @ power
+            power = h * (half + adjoint(half))
+        parts[k % 2] += math.comb(degree, k + 1) / math.perm(2 * degree, k + 1) * power
+    even, odd = parts
+    return h * (even + odd + E @ (even - odd) @ adjoint(E))
 
 
 def exact_step_matrices(

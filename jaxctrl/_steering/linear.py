@@ -1,18 +1,24 @@
 """Least-energy steering of time-invariant linear systems."""
 
+import dataclasses
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxctrl._linalg.arrays import epsilon
+from jaxctrl._linalg.arrays import epsilon, is_traced
+from jaxctrl._linalg.haste import hasty_if_small
 from jaxctrl._linalg.norms import adjoint, norm
 from jaxctrl._linalg.tracing import (
     batch_max,
     compiled,
-    differentiated_as,
+    is_differentiated,
     select,
     with_derivatives_of,
+    zeros_like,
 )
 from jaxctrl._linalg.twofold import extra_bits
 from jaxctrl._response.doubling import climb
@@ -20,17 +26,91 @@ from jaxctrl._response.step import balanced_dynamics
 from jaxctrl._steering.descent import LinearPath, smooth_energy
 from jaxctrl._steering.least_norm import Goal, Outcome, solve
 from jaxctrl._steering.plan import Path, Plan
-from jaxctrl._steering.shortcut import Energy, differentiable_energy, energy_from_gramian
 from jaxctrl._steering.status import Status
+from jaxctrl._steering.tabulated import TabulatedPath, may_be_tabulated, tabulate
 from jaxctrl._systems.states import Task
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 
-@compiled()
+class _EitherPath(Path):
+    """Both forms of a motion, since a trace cannot know which will be filled in."""
+
+    tabulated: TabulatedPath
+    factored: LinearPath
+    is_tabulated: Bool[Array, ""]
+
+    def input(self, t: Float[Array, ""]) -> Inexact[Array, " m"]:
+        return self._ask("input", t)
+
+    def state(self, t: Float[Array, ""]) -> Inexact[Array, " N"]:
+        return self._ask("state", t)
+
+    def input_energy(self) -> Float[Array, " m"]:
+        return self._ask("input_energy")
+
+    def _ask(self, method: str, *times: Float[Array, ""]) -> Array:
+        quick = getattr(self.tabulated, method)(*times)
+
+        def mixed() -> Array:
+            # An empty ladder gives NaN, which must not reach a derivative in time.
+            masked = select(self.is_tabulated, lax.stop_gradient(times), times)
+            return jnp.where(self.is_tabulated, quick, getattr(self.factored, method)(*masked))
+
+        return lax.cond(batch_max(~self.is_tabulated), mixed, lambda: quick)
+
+
 def linear_plan(
     system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
 ) -> Plan:
-    path, outcome = _factor_and_solve(system, task, T, tol, endless=False, keep_levels=True)
+    problem = system, task, T, tol
+    if may_be_tabulated(system, task):
+        if is_traced(problem):
+            return _either_plan(*problem)
+        plan, trusted = _tabulated_plan(*problem)
+        if trusted:
+            return plan
+    return _factored_plan(*problem)
+
+
+@hasty_if_small()
+def _factored_plan(
+    system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
+) -> Plan:
+    return _finished(*factor_and_solve(system, task, T, tol, endless=False, keep_levels=True), tol)
+
+
+@compiled()
+def _tabulated_plan(
+    system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
+) -> tuple[Plan, Bool[Array, ""]]:
+    path, outcome, trusted = tabulate(system, task, T, tol)
+    return judged_plan(path, outcome, jnp.zeros_like(tol), tol), trusted
+
+
+@compiled()
+def _either_plan(
+    system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
+) -> Plan:
+    """A whole batch takes one method, and only the factored one has derivatives."""
+    problem = system, task, T, tol
+    quick, trusted = _tabulated_plan(*lax.stop_gradient(problem))
+    is_needed = batch_max(~trusted | is_differentiated(problem))
+
+    @jax.jit
+    def factor() -> tuple[Any, ...]:
+        path, outcome = factor_and_solve(
+            *lax.stop_gradient(problem), endless=False, keep_levels=True
+        )
+        return path.ladder, path.solution, outcome
+
+    *parts, outcome = lax.cond(is_needed, factor, lambda: zeros_like(jax.eval_shape(factor)))
+    careful = _finished(LinearPath(system, task, T, *parts), outcome, tol)
+    path = _EitherPath(system, task, T, quick._path, careful._path, ~is_needed)
+    figures = (dataclasses.replace(plan, _path=None) for plan in (careful, quick))
+    return dataclasses.replace(select(is_needed, *figures), _path=path)
+
+
+def _finished(path: LinearPath, outcome: Outcome, tol: Float[Array, ""]) -> Plan:
     from_times, from_jumps = _integration_errors(lax.stop_gradient(path), outcome)
     miss = outcome.miss + from_times + from_jumps
     energy = with_derivatives_of(outcome.energy, smooth_energy, path)
@@ -50,38 +130,7 @@ def judged_plan(
     return Plan(energy, miss, tol, condition, jnp.int32(0), status, jnp.zeros(0, tol.dtype), path)
 
 
-@compiled()
-def linear_energy(
-    system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
-) -> Energy:
-    """The energy, the miss if it had to be measured, and the status."""
-    return differentiated_as(_energy)(system, task, T, tol)
-
-
-def _energy(
-    system: TimeInvariantSystem,
-    task: Task,
-    T: Float[Array, ""],
-    tol: Float[Array, ""],
-    *,
-    differentiable: bool,
-) -> Energy:
-    def factored() -> Energy:
-        path, (energy, miss, status, *_) = _factor_and_solve(
-            system, task, T, tol, endless=True, keep_levels=differentiable
-        )
-        if differentiable:
-            energy = with_derivatives_of(energy, smooth_energy, path)
-        return jnp.where(status == Status.OK, energy, jnp.inf), miss, status
-
-    if differentiable:
-        return differentiable_energy(factored, system, task, T, tol)
-    energy, trusted = energy_from_gramian(system, task, T, tol)
-    quick = energy, jnp.zeros_like(energy), jnp.int32(Status.OK)
-    return lax.cond(batch_max(~trusted), lambda: select(trusted, quick, factored()), lambda: quick)
-
-
-def _factor_and_solve(
+def factor_and_solve(
     system: TimeInvariantSystem,
     task: Task,
     T: Float[Array, ""],

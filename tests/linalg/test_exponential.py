@@ -93,6 +93,18 @@ def test_every_kind_of_product_and_solve_matches_an_eigendecomposition(shape):
     assert_allclose(jc.expm(A), expected.real, rtol=0, atol=5 * EPS * frequencies.max())
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.complex64])
+def test_a_large_matrix_keeps_the_accuracy_of_its_blocks(dtype):
+    # Above 32 rows the first step is another, whose length depends on the powers of A.
+    rng = np.random.default_rng(5)
+    for scale in (1e-5, 0.3, 1.5, 6):
+        dense = scale * exact.random_matrix(rng, (4, 4), dtype)
+        hump = (30 * np.triu(dense, 1) + np.tril(dense) / 30).astype(dtype)
+        for block in (dense, hump):
+            whole = jc.expm(np.kron(np.eye(10, dtype=dtype), block))
+            exact.assert_near_best(whole[:4, :4], exact.expm, block)
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e308])
 def test_a_result_does_not_depend_on_the_rest_of_its_batch(bad):
     A = exact.random_matrix(np.random.default_rng(4), (32, 4, 4))

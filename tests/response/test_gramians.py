@@ -6,7 +6,10 @@ import scipy.io
 import scipy.linalg
 
 import jaxctrl as jc
+from jaxctrl._response.gramians import _quick_factor
 from tests.reference import EPS, exact_response, relative_error, rod
+
+quick_factor = jax.jit(_quick_factor)
 
 
 def exact_gramian(A, B, T, **options):
@@ -61,6 +64,27 @@ def test_the_factor_resolves_what_the_gramian_cannot():
     np.testing.assert_array_equal(np.triu(L, 1), 0)
     np.testing.assert_allclose(np.diag(L), np.diag(expected), rtol=1e-10)
     assert relative_error(L, expected) < 1e-13
+
+
+def test_a_large_factor_is_quick_only_where_every_row_keeps_its_digits():
+    rng, n = np.random.default_rng(0), 20
+    G, B = rng.normal(size=(n, n)), rng.normal(size=(n, 2))
+    symmetric, graded = (G + G.T) / n**0.5, (rod(n)[0], np.eye(n, 1) * [1, 0])
+    for (A, inputs), T, is_quick in [
+        ((symmetric, B), 0.5, True),
+        ((symmetric - 3 * np.eye(n), B), 9.0, True),
+        ((symmetric - 3 * np.eye(n), B), np.inf, False),
+        (graded, 4.0, False),
+    ]:
+        system = jc.LinearSystem(A, inputs)
+        assert quick_factor(system, np.float64(T))[1] == is_quick
+        L = jc.gramian_factor(system, T)
+        rates, modes = np.linalg.eigh(A)
+        sums, driven = rates + rates[:, None], modes.T @ inputs
+        W = modes @ (driven @ driven.T * np.expm1(sums * T) / sums) @ modes.T
+        np.testing.assert_array_equal(np.triu(L, 1), 0)
+        assert np.diag(L).min() >= 0
+        assert relative_error(L @ L.T, W) < 100 * EPS
 
 
 @pytest.mark.parametrize(

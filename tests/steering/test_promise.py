@@ -1,5 +1,8 @@
 """A plan that says `ok` lands, and a problem within the precision is not refused."""
 
+import functools
+
+import jax
 import mpmath
 import numpy as np
 import pytest
@@ -7,41 +10,9 @@ import scipy.linalg
 
 import jaxctrl as jc
 from tests.reference import exact_energy, exact_response, true_miss
+from tests.steering.problems import random_problem
 
 pytestmark = pytest.mark.optimized
-
-
-def random_problem(rng, n, m, dtype, discrete):
-    """Stable, unstable, oscillating, stiff, far from normal, weakly driven or badly scaled."""
-
-    def normal(*shape):
-        values = rng.normal(size=shape)
-        return values + 1j * rng.normal(size=shape) if np.dtype(dtype).kind == "c" else values
-
-    A, B, T = normal(n, n) / np.sqrt(n), normal(n, m), 10 ** rng.uniform(-2.5, 1.3)
-    Q = np.linalg.qr(normal(n, n))[0]
-    decades = np.finfo(dtype).precision * 1.3
-    match rng.integers(8):
-        case 1:
-            A, T = A - 1.5 * np.eye(n), 5 * T
-        case 2:
-            A, T = A - A.conj().T, 5 * T
-        case 3:
-            A = Q * -(10 ** rng.uniform(-1, 1.5, n)) @ Q.conj().T
-        case 4:
-            A = Q @ (8 * np.triu(A, 1) - np.eye(n)) @ Q.conj().T
-        case 5:
-            A, T = Q * rng.normal(size=n) @ Q.conj().T, rng.uniform(1, 8)
-            B = Q @ (B * 10 ** rng.uniform(-rng.uniform(0, decades), 0, (n, 1)))
-        case 6:
-            d = 10 ** (rng.uniform(-decades, decades, n) * rng.uniform() / 2)
-            A, B, T = A * d / d[:, None], B / d[:, None], rng.uniform(1, 8)
-        case 7:
-            A, T = Q * np.linspace(-1, 1, n) @ Q.conj().T, rng.uniform(1, 3 * decades)
-    if discrete:
-        steps = int(rng.integers(n, 40))
-        A, T = scipy.linalg.expm(A * T / steps), steps
-    return *(x.astype(dtype) for x in (A, B, normal(n), normal(n))), float(np.float32(T))
 
 
 def exact_condition(A, B, T, discrete):
@@ -67,9 +38,11 @@ def test_the_promise_on_random_systems(n, m, dtype, discrete, count):
     rng, single = np.random.default_rng(n + m), dtype == np.float32
     tol, within, beyond = (1e-3, 1e6, 1e18) if single else (1e-6, 1e16, 1e40)
     conditions, landed = [], 0
+    # Under jit a small problem is compiled with more effort, and so is rounded differently.
+    steer = (jax.jit if n == 6 or single else lambda f: f)(functools.partial(jc.steer, throw=False))
     for _ in range(count):
         A, B, x0, x1, T = random_problem(rng, n, m, dtype, discrete)
-        plan = jc.steer(jc.LinearSystem(A, B, discrete=discrete), x0, x1, T, throw=False)
+        plan = steer(jc.LinearSystem(A, B, discrete=discrete), x0, x1, T)
         assert plan.energy.dtype == np.finfo(dtype).dtype
         assert plan.ok == (plan.miss <= tol) == np.isfinite(plan.energy)
         if plan.ok:
