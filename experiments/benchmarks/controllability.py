@@ -1,21 +1,19 @@
 """Time `controllability` beside the PBH test in SciPy, and measure it on graphs of 1000 nodes.
 
-Run `python experiments/benchmarks/controllability.py`, with JAXCTRL_DATA naming the folder of
-public models. On the space station, jaxctrl gives the rank, the verdict and the margin. SciPy takes
-the singular values of [A - λI, B] at each eigenvalue, or at one of each conjugate pair. An error
-is the number of states that a test misses, with SciPy's threshold that of `matrix_rank`.
+On the space station, from the folder that JAXCTRL_DATA names, jaxctrl gives the rank, the verdict
+and the margin. SciPy takes the singular values of [A - λI, B] at each eigenvalue, or at one of each
+conjugate pair. An error is the number of states that a test misses, with SciPy's threshold that of
+`matrix_rank`.
 """
 
 import os
-import resource
-import sys
 import time
 from pathlib import Path
 
 import jax
 import numpy as np
 import scipy.linalg
-from timing import compare
+from timing import compare, peak_of_process
 
 import jaxctrl as jc
 
@@ -39,7 +37,7 @@ def missed_by_svds(A: np.ndarray, B: np.ndarray, *, pairs: bool) -> int:
     return missed
 
 
-def time_space_station(path: Path) -> float:
+def time_space_station(path: Path) -> None:
     system = jc.load_system(path)
     assert isinstance(system, jc.LinearSystem)
     A, B = np.asarray(system.A), np.asarray(system.B)
@@ -48,7 +46,7 @@ def time_space_station(path: Path) -> float:
         "an SVD per eigenvalue": lambda: missed_by_svds(A, B, pairs=False),
         "an SVD per conjugate pair": lambda: missed_by_svds(A, B, pairs=True),
     }
-    return compare(f"controllability, ISS, {len(A)} states", calls, float, rounds=3)
+    compare(f"controllability, ISS, {len(A)} states", calls, float, rounds=3)
 
 
 def measure_graph(n: int, degree: int) -> None:
@@ -63,10 +61,7 @@ def measure_graph(n: int, degree: int) -> None:
         shown = len(value) if isinstance(value, np.ndarray) else value
         print(f"  {name:20}  {time.perf_counter() - start:6.2f} s  {shown}")
         start = time.perf_counter()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(
-        f"  peak memory of the process: {peak / (1e9 if sys.platform == 'darwin' else 1e6):.2f} GB"
-    )
+    print(f"  peak memory of the process: {peak_of_process() / 1e9:.2f} GB")
 
 
 def main() -> None:

@@ -1,8 +1,7 @@
 """Time `expm` and `wave_kernels` beside JAX and SciPy, in double precision.
 
-Run `python experiments/benchmarks/expm.py`. The matrices have standard normal entries, and each
-K is such a matrix times its transpose. An error is the worst over the batch, relative to the
-largest entry of a Taylor series summed in long double.
+The matrices have standard normal entries, and each K is such a matrix times its transpose. An error
+is the worst over the batch, relative to the largest entry of a Taylor series summed in long double.
 """
 
 from collections.abc import Callable
@@ -53,28 +52,27 @@ def peers(A: np.ndarray) -> dict[str, Callable[[], Any]]:
     return calls
 
 
-def time_expm(count: int, n: int) -> float:
+def time_expm(count: int, n: int, target: float) -> None:
     A = np.random.default_rng(0).normal(size=(count, n, n))
-    calls = {"jaxctrl": batched(jc.expm, A), **peers(A)}
-    return compare(f"expm, {count} of size {n}", calls, error_against(reference_expm(A)))
+    calls, error = {"jaxctrl": batched(jc.expm, A), **peers(A)}, error_against(reference_expm(A))
+    compare(f"expm, {count} of size {n}", calls, error, targets={"": target})
 
 
-def time_wave_kernels(count: int, n: int) -> float:
+def time_wave_kernels(count: int, n: int) -> None:
     root = np.random.default_rng(0).normal(size=(count, n, n))
     K, zero = root @ root.mT, np.zeros_like(root)
     block = np.block([[zero, zero + np.eye(n)], [-K, zero]])
     calls = {"jaxctrl": batched(lambda K: jc.wave_kernels(K, 1.0), K), **peers(block)}
     error = error_against(reference_expm(block)[:, :n])
-    return compare(f"wave_kernels, {count} of size {n}", calls, error)
+    compare(f"wave_kernels, {count} of size {n}", calls, error, targets={"": 5})
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    print(f"JAX {jax.__version__} on {jax.default_backend()}, SciPy {scipy.__version__}")
-    for count, n in [(4096, 4), (4096, 8), (1024, 16), (1, 256)]:
-        print(f"  {time_expm(count, n):.1f} times the speed of the fastest peer")
-    for count, n in [(4096, 3), (4096, 8)]:
-        print(f"  {time_wave_kernels(count, n):.1f} times the speed of the fastest peer")
+    for job in [(4096, 4, 5), (4096, 8, 2), (1024, 16, 2), (1, 256, 1.3)]:
+        time_expm(*job)
+    for n in (3, 8):
+        time_wave_kernels(4096, n)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,10 @@
 """Show how the time and memory of `steer` grow with the horizon.
 
-Run `python experiments/benchmarks/horizon.py`. It steers a damped chain of 30 masses and, with
-JAXCTRL_DATA naming the folder of public models, the stiff LF10 beam. Each plan is also sampled at
-201 times. The error column holds the plan's miss.
+It steers a damped chain of 30 masses and, with JAXCTRL_DATA naming the folder of public models, the
+stiff LF10 beam. Each plan is also sampled at 201 times. The error column holds the plan's miss.
 """
 
 import os
-import resource
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -37,9 +34,6 @@ def main() -> None:
     K = 2 * np.eye(30) - np.eye(30, k=1) - np.eye(30, k=-1)
     chain = jc.SecondOrderSystem(K, np.eye(30)[0], D=K / 100, C=np.eye(30)[-1])
     time_horizons("steer, chain of 30 masses", chain, 1, 50)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    unit = 1 if sys.platform == "darwin" else 1024
-    print(f"\nPeak memory of the process: {peak * unit / 1e9:.2f} GB")
 
 
 if __name__ == "__main__":

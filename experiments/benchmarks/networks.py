@@ -1,8 +1,7 @@
 """Time a table of energies, and a gradient in the drivers' weights, beside nctpy.
 
-Run `python experiments/benchmarks/networks.py` with JAXCTRL_DATA naming the folder of public
-models. Every node is driven, T = 1, and there is no state cost. An error is relative to the closed
-form from the eigendecomposition of the symmetric A.
+JAXCTRL_DATA must name the folder of public models. Every node is driven, T = 1, and there is no
+state cost. An error is relative to the closed form from the eigendecomposition of the symmetric A.
 """
 
 import contextlib
@@ -38,7 +37,7 @@ def exact_gradient(A: np.ndarray, x0: np.ndarray, x1: np.ndarray) -> np.ndarray:
     return -2 * np.sum(inputs @ overlaps * inputs, axis=1)
 
 
-def time_table(adjacency: np.ndarray, states: np.ndarray) -> float:
+def time_table(adjacency: np.ndarray, states: np.ndarray) -> None:
     """Each call gets a new matrix, as in a study of many subjects: nctpy caches its last one."""
     k, B = len(states), np.eye(len(adjacency))
     matrices = [matrix_normalization(adjacency, "continuous", c) for c in (1, 2, 3)]
@@ -58,13 +57,12 @@ def time_table(adjacency: np.ndarray, states: np.ndarray) -> float:
         return abs(np.asarray(result[0]) / exact_table(result[1], states) - 1).max()
 
     title = f"The {k}×{k} table of energies, {len(B)} regions"
-    ratio = compare(title, {"jaxctrl": on(ours, 3), "nctpy, batched": on(theirs, 3)}, error)
+    compare(title, {"jaxctrl": on(ours, 3), "nctpy, batched": on(theirs, 3)}, error)
     rivals = {"jaxctrl": on(ours, 1), "nctpy, Gramian cached": on(theirs, 1)}
     compare("The same table again for one matrix", rivals, error)
-    return ratio
 
 
-def time_gradient(adjacency: np.ndarray) -> float:
+def time_gradient(adjacency: np.ndarray) -> None:
     n = len(adjacency)
     x0, x1 = np.random.default_rng(0).normal(size=(2, n))
     task = {"x0": x0, "xf": x1, "rho": 1, "S": np.zeros((n, n))}
@@ -83,7 +81,7 @@ def time_gradient(adjacency: np.ndarray) -> float:
         return (changed - optimiser._get_energy(np.eye(n))) / 0.1 / 1000
 
     exact = exact_gradient(optimiser.A_norm, x0, x1)
-    return compare(
+    compare(
         f"The gradient of the energy in {n} weights",
         {"jaxctrl": lambda: ours(np.ones(n)), "nctpy, differences": theirs},
         lambda result: float(np.linalg.norm(result - exact) / np.linalg.norm(exact)),

@@ -1,10 +1,9 @@
 """Time sweeps of 100,000 and 1,000,000 four-state systems, each in a process of its own.
 
-Run `python experiments/benchmarks/sweep.py`. The systems have standard normal entries and two
-inputs. A time includes compilation, and the memory includes the systems themselves.
+The systems have standard normal entries and two inputs. A time includes compilation, and the memory
+includes the systems themselves.
 """
 
-import resource
 import subprocess
 import sys
 import time
@@ -12,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from timing import peak_of_process
 
 import jaxctrl as jc
 
@@ -27,8 +27,7 @@ def measure(count: int) -> None:
     start = time.perf_counter()
     energies = np.asarray(jc.sweep(energy, A, B))
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
+    gigabytes = peak_of_process() / 1e9
     print(f"  {count:9,} {seconds:9.1f} {gigabytes:10.2f} {np.isinf(energies).sum():7}")
 
 

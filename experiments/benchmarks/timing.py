@@ -1,40 +1,30 @@
 """Time rival implementations of one job in the same run, and print how they compare."""
 
+import ctypes
+import json
+import os
+import re
+import resource
+import sys
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-
-class Timing(NamedTuple):
-    first: float  # seconds for the first call, which includes compilation
-    best: float  # seconds for the fastest later call
-    result: Any
+# If this variable names a file, each comparison is added to it as a line of JSON.
+RECORDS = "JAXCTRL_BENCHMARK_RECORDS"
 
 
-def time_interleaved(
-    calls: Mapping[str, Callable[[], Any]], *, rounds: int = 15, budget: float = 3.0
-) -> dict[str, Timing]:
-    """Run the calls in turn, `rounds` times, so that a busy spell slows all of them alike.
+class Row(NamedTuple):
+    """What one rival took. Times are in seconds, and memory in bytes beyond what was in use."""
 
-    A call sits out the remaining rounds once it has used `budget` seconds after its first run.
-    """
-    timings, spent = {}, dict.fromkeys(calls, 0.0)
-    for name, call in calls.items():
-        seconds, result = _timed(call)
-        timings[name] = Timing(seconds, np.inf, result)
-    for _ in range(rounds):
-        for name, call in calls.items():
-            if spent[name] > budget:
-                continue
-            # Worker threads keep spinning for a while after a call, and would slow the next rival.
-            time.sleep(0.15)
-            times = [_timed(call)[0] for _ in range(2)]
-            spent[name] += sum(times)
-            timings[name] = timings[name]._replace(best=min(timings[name].best, *times))
-    return timings
+    time: float
+    compilation: float
+    error: float
+    memory: float
 
 
 def compare(
@@ -42,26 +32,71 @@ def compare(
     calls: Mapping[str, Callable[[], Any]],
     error: Callable[[Any], float],
     *,
+    targets: Mapping[str, float] | None = None,
     rounds: int = 15,
-) -> float:
-    """Print a table of times, ratios to the first call in `calls`, and each result's `error`.
+    budget: float = 3.0,
+) -> None:
+    """Run the calls in turn, `rounds` times, so that a busy spell slows all of them alike.
 
-    Returns how many times faster that first call is than the fastest of the others.
+    The first call is ours. Each key of `targets` is how the names of some peers start, and its
+    value how many times faster than the fastest of those we aim to be. A call sits out the
+    remaining rounds once it has used `budget` seconds after its first run.
     """
-    timings = time_interleaved(calls, rounds=rounds)
-    ours, *peers = (timing.best for timing in timings.values())
-    width = max(map(len, timings))
-    print(f"\n{title}")
-    print(f"  {'':{width}}  {'time (ms)':>10}  {'ratio':>7}  {'error':>7}  {'first call (s)':>14}")
-    for name, (first, best, result) in timings.items():
+    first = {name: _timed(call) for name, call in calls.items()}
+    errors = {name: float(error(result)) for name, (_, result) in first.items()}
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            if sum(times[name]) < budget:
+                # Worker threads keep spinning for a while, and would slow the next rival.
+                time.sleep(0.15)
+                times[name] += [_timed(call)[0] for _ in range(3)]
+    best = {name: min(times[name]) for name in calls}
+    rows = {
+        name: Row(best[name], max(first[name][0] - best[name], 0), errors[name], _memory(call))
+        for name, call in calls.items()
+    }
+    report(title, rows, targets)
+
+
+def report(title: str, rows: Mapping[str, Row], targets: Mapping[str, float] | None = None) -> None:
+    ours, width = next(iter(rows.values())), max(map(len, rows))
+    print(f"\n{title}\n  {'':{width}}   time (ms)    ratio    error  compile (s)  peak (MB)")
+    for name, row in rows.items():
         print(
-            f"  {name:{width}}  {1e3 * best:10.2f}  {best / ours:7.2f}  "
-            f"{error(result):7.0e}  {first:14.2f}"
+            f"  {name:{width}}  {1e3 * row.time:10.2f}  {row.time / ours.time:7.2f}  "
+            f"{row.error:7.0e}  {row.compilation:11.1f}  {row.memory / 1e6:9.1f}",
+            flush=True,
         )
-    return min(peers) / ours
+    if path := os.environ.get(RECORDS):
+        with open(path, "a") as file:
+            print(json.dumps({"title": title, "rows": rows, "targets": targets or {}}), file=file)
+
+
+def peak_of_process() -> float:
+    """The most resident memory so far, in bytes."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return time.perf_counter() - start, result
+
+
+def _memory(call: Callable[[], Any]) -> float:
+    """How far one call raises the host's resident memory. It is NaN except on Linux with glibc."""
+    process = Path("/proc/self")
+    try:
+        ctypes.CDLL(None).malloc_trim(0)
+        (process / "clear_refs").write_text("5")
+    except (AttributeError, OSError):
+        return np.nan
+
+    def peak() -> int:
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", (process / "status").read_text())[0])
+
+    before = peak()
+    _timed(call)
+    return peak() - before
