@@ -1,5 +1,6 @@
 """Settings and fixtures shared by the tests and the docstring examples."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -8,9 +9,12 @@ import pytest
 
 # Imported before collection, so that the docstring examples do not load a second copy.
 import jaxctrl  # noqa: F401
+from tests.haste import compile_hastily
 
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes many objects that live long, and the collector would keep going over them.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")
@@ -23,11 +27,7 @@ def data():
 
 
 def pytest_configure(config):
-    """Compiling takes most of the time, so a run without the `optimized` tests does it hastily."""
-    if not config.getoption("markexpr").startswith("not optimized"):
-        return
-    jax.config.update("jax_disable_most_optimizations", True)
-    # An XLA that does not know a flag aborts.
-    if jax.__version__.startswith("0.10."):
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+    if config.getoption("markexpr").startswith("not optimized"):
+        # XLA has yet to read the environment, but JAX has done so.
+        compile_hastily()
+        jax.config.update("jax_disable_most_optimizations", True)
