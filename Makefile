@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL ?= $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint docs notebooks papers studies bench install
 
-demo: $(VENV)/installed-test
+demo: $(VENV)/installed
 	$(BIN)/jaxctrl demo
 
 # One BLAS thread for each worker, or the workers fight over the cores.
@@ -15,23 +16,39 @@ test test-all: $(VENV)/installed-test
 	$(PYTEST) --dist worksteal -m "optimized $(ONLY)"
 	$(PYTEST) --dist loadfile -m "not optimized $(ONLY)"
 
-lint: $(VENV)/installed-test $(VENV)/installed-lint
+lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-bench: $(VENV)/installed-benchmark
-	$(BIN)/python experiments/benchmarks/expm.py
-	$(BIN)/python experiments/benchmarks/energy.py
-	$(BIN)/python experiments/benchmarks/horizon.py
-	$(BIN)/python experiments/benchmarks/semilinear.py
-	$(BIN)/python experiments/benchmarks/controllability.py
-	$(BIN)/python experiments/benchmarks/networks.py
-	$(BIN)/python experiments/benchmarks/sweep.py
+docs: $(VENV)/installed-docs
+	$(BIN)/python docs/reference.py build/api
 
-# Installs the package with one of its extras.
+notebooks: $(VENV)/installed-notebooks
+	$(BIN)/python notebooks/execute.py
+
+papers: $(VENV)/installed
+	$(BIN)/python experiments/reproduce_papers.py
+
+studies: $(VENV)/installed
+	$(BIN)/python experiments/actuator_placement.py
+	$(BIN)/python experiments/contraction_rates.py
+
+bench: $(VENV)/installed-benchmark
+	$(BIN)/python experiments/benchmarks/run.py
+
+# Each target installs what it needs. This one does so at once for all but the benchmarks.
+install: | $(BIN)/python
+	$(INSTALL) --editable ".[test,lint,docs,notebooks]"
+	touch $(addprefix $(VENV)/,installed $(addprefix installed-,test lint docs notebooks))
+
+$(VENV)/installed: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(INSTALL) --editable ".[$*]"
 	touch $@
 
 $(BIN)/python:
