@@ -23,9 +23,10 @@ def execute(path: Path) -> nbformat.NotebookNode:
     with tempfile.TemporaryDirectory() as folder:
         # Sockets in a private folder, where no other user can listen.
         config = Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}})
-        NotebookClient(
-            notebook, config=config, timeout=900, record_timing=False, coalesce_streams=True
-        ).execute()
+        # On a busy machine, even the start of a kernel can take minutes.
+        client = NotebookClient(notebook, config=config, timeout=900, startup_timeout=900)
+        client.record_timing, client.coalesce_streams = False, True
+        client.execute()
     # Without timings and versions, a notebook changes only when its results do.
     notebook.metadata.language_info = {"name": "python"}
     for cell in notebook.cells:
