@@ -21,7 +21,7 @@ from scipy.ndimage import minimum_filter
 import jaxctrl as jc
 
 N, T, WIDTH = 6, 20, 0.5
-STARTS, STEPS = 32, 150
+STARTS, STEPS = 32, 100
 MASSES = np.arange(1, N + 1)
 STRETCH = np.eye(N) - np.eye(N, k=-1)
 K, PULLED, REST = STRETCH.T @ STRETCH, MASSES / N, np.zeros((2, N))
@@ -40,7 +40,7 @@ def energy(positions: Any) -> jax.Array:
 
 
 def descend(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The positions and the energies on the way from each start, with the steps on the first axis."""
+    """The positions and energies on the way from each start, with the steps on the first axis."""
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, STEPS), b1=0.8, b2=0.9)
 
     def step(carry: tuple[Any, Any], _: None) -> tuple[Any, Any]:
@@ -55,7 +55,7 @@ def descend(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def scan(positions: np.ndarray) -> np.ndarray:
-    """The energy dᵀW⁻¹d of every pair of positions, whose W is the sum of the two actuators' own."""
+    """The energy dᵀW⁻¹d of every pair of positions, where W is the sum of each actuator's."""
     A = np.block([[0 * K, np.eye(N)], [-K, 0 * K]])
     nodes, weights = np.polynomial.legendre.leggauss(64)
     responses = expm(T * (nodes[:, None, None] + 1) / 2 * A)[:, :, N:] @ np.array(forces(positions))
@@ -67,9 +67,9 @@ def scan(positions: np.ndarray) -> np.ndarray:
 def draw(table: np.ndarray, paths: np.ndarray, energies: np.ndarray, best: np.ndarray) -> Figure:
     figure = Figure(figsize=(11.5, 5.6), layout="constrained")
     plane, progress = figure.subplots(1, 2, width_ratios=[5, 4])
-    scale = LogNorm(table.min(), 30 * table.min())
+    scale = LogNorm(table.min(), 5 * table.min())
     colours = plane.pcolormesh(GRID, GRID, table, norm=scale, cmap="Blues")
-    figure.colorbar(colours, label="energy in the scan", extend="max")
+    bar = figure.colorbar(colours, label="energy in the scan", extend="max")
     for chosen, colour, label in (~best, "0.3", "other descents"), (best, "C1", "best descents"):
         plane.plot(*paths[:, chosen].transpose(2, 0, 1), color=colour, linewidth=1)
         plane.plot(*paths[-1, chosen].T, "o", color=colour, markersize=4, clip_on=False)
@@ -80,9 +80,12 @@ def draw(table: np.ndarray, paths: np.ndarray, energies: np.ndarray, best: np.nd
     progress.axhline(table.min(), linestyle="--", markevery=[1], label="least in the scan", **star)
     plane.set(xlabel="position of one actuator (mass number)", ylabel="position of the other")
     progress.set(xlabel="step of Adam", ylabel="energy", ylim=(0.9 * scale.vmin, scale.vmax))
-    progress.grid(alpha=0.25)
+    progress.grid(alpha=0.25, which="both")
+    for axis in bar.ax.yaxis, progress.yaxis:
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("{x:g}")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    figure.suptitle(f"Two actuators stop a chain of {N} masses, whose first is at the wall")
+    figure.suptitle(f"Two actuators stop a chain of {N} masses, counted from the wall")
     return figure
 
 

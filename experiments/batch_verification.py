@@ -1,8 +1,8 @@
 """How many perturbed plants does a least-energy plan still land?
 
-Run `python experiments/batch_verification.py [PICTURE]`. A chain of three masses on springs moves
-by 1, from rest to rest, with a force on the first. Each plan is applied to 10,000 plants whose
-masses and springs are all off, by up to 10 %. SciPy integrates a sample of them again.
+A chain of three masses on springs moves by 1, from rest to rest, with a force on the first. Each
+plan is applied to 10,000 plants whose masses and springs are all off, by up to 10 %. SciPy
+integrates a sample of them again.
 """
 
 import sys
@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pictures
 from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 
@@ -48,8 +49,7 @@ def miss(plan: jc.Plan, errors: Any) -> Any:
     return jc.verify(plan, chain(errors), tol=TOLERANCE, throw=False).miss
 
 
-def main(picture: str = "batch-verification.png") -> None:
-    jax.config.update("jax_enable_x64", True)
+def main() -> None:
     generator = np.random.default_rng(0)
     spreads = np.geomspace(1e-3, 0.1, PLANTS)
     errors = spreads[:, None, None] * generator.uniform(-1, 1, (PLANTS, 2, 3))
@@ -63,6 +63,8 @@ def main(picture: str = "batch-verification.png") -> None:
         sample = generator.choice(PLANTS, RECHECKED)
         distance = max(abs(scipy_miss(plan, errors[k]) - misses[k]) for k in sample)
         print(f"{T:3} {plan.energy:9.4g} {lands.mean():7.1%} {seconds:8.1f} {distance:20.0e}")
+        if not distance < 1e-6:
+            sys.exit("SciPy finds other misses.")
         bins = (100 * values.reshape(25, -1).mean(1) for values in (spreads, lands))
         axes.plot(*bins, marker=".", label=f"T = {T}, energy {plan.energy:.3g}")
     axes.set(xscale="log", xlabel="largest error of a mass or spring (%)")
@@ -70,9 +72,9 @@ def main(picture: str = "batch-verification.png") -> None:
     axes.xaxis.set_major_formatter("{x:g}")
     axes.grid(alpha=0.25)
     axes.legend(frameon=False)
-    figure.savefig(picture, dpi=150)
-    print(f"Saved {picture}")
+    pictures.save(figure, "batch_verification")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    jax.config.update("jax_enable_x64", True)
+    main()

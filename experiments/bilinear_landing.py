@@ -63,6 +63,8 @@ def main(problems: int) -> None:
             f"{1000 * seconds / problems:13.0f}",
             flush=True,
         )
+        if not misses.max() < 1e-5:
+            sys.exit("A plan that said ok missed by over ten times the tolerance.")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ import sys
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pictures
 from matplotlib import colormaps
@@ -78,9 +77,7 @@ class Row(NamedTuple):
 @functools.cache
 def measure(iteration: Iteration, alpha: float) -> Row:
     example, x0, x1, T = jc.examples.sharma_george_semilinear()
-    # A closure over an array keeps one formula for every α, which compiles once.
-    scale = jnp.asarray(80.0 * alpha)
-    system = jc.SemilinearSystem(example.linear, lambda t, x: scale * example.f(t, x))
+    system = jc.SemilinearSystem(example.linear, lambda t, x: 80.0 * alpha * example.f(t, x))
     plan = jc.steer(system, x0, x1, T)
     certificate, jacobian = (
         jc.contraction(system, T, lipschitz=alpha),
@@ -95,7 +92,7 @@ MEASURES = {
     "bound": "the paper's bound",
     "sharp_bound": "the sharp bound",
     "norm": "the Jacobian's norm",
-    "radius": "its spectral radius",
+    "radius": "the spectral radius",
 }
 
 
@@ -116,7 +113,7 @@ def draw(iteration: Iteration, table: Row, limit: float) -> Figure:
     rates.axvspan(limit, ALPHAS[-1], color="0.88", label="the iteration diverges")
     rates.set(xlabel="Lipschitz constant α", ylabel="ratio of two steps", xlim=(0.01, ALPHAS[-1]))
     rates.xaxis.set_major_formatter("{x:g}")
-    rates.legend(loc="upper left", frameon=False, ncols=2)
+    rates.legend(loc="upper left", frameon=False, ncols=2, columnspacing=1)
     rates.set_ylim(top=1e5)
     for alpha, shade in zip((18, 16, 12, 8, 3, 1 / 80), np.linspace(0, 0.85, 6), strict=True):
         sizes = iteration.steps(alpha, most=60)
@@ -138,7 +135,7 @@ def main() -> None:
         print(*(f"{'diverges':>11}" if np.isnan(each) else f"{each:11.4g}" for each in row))
     print()
     for name, label in MEASURES.items():
-        print(f"{label.capitalize()} reaches 1 at α = {reaches_one(iteration, name):.4g}.")
+        print(f"At α = {reaches_one(iteration, name):.4g}, {label} reaches 1.")
     limit = bisect(lambda a: iteration.steps(a)[-1] - SETTLED, 1, ALPHAS[-1], xtol=2e-3)
     print(f"The iteration settles within {MOST_STEPS} steps up to α = {limit:.4g}.")
     table = Row(*np.array(rows).T)
@@ -147,6 +144,10 @@ def main() -> None:
         sys.exit("A bound is below what it should bound.")
     if not np.array_equal(table.radius < 1, np.isfinite(table.observed)):
         sys.exit("The spectral radius does not tell where the iteration converges.")
+    # Where the iteration settles in a few steps, their ratio has not yet reached its limit.
+    slow = (table.radius > 0.2) & (table.radius < 1)
+    if not np.allclose(table.observed[slow], table.radius[slow], rtol=2e-3, atol=0):
+        sys.exit("The spectral radius is not the observed rate.")
 
 
 if __name__ == "__main__":

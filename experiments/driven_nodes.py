@@ -1,9 +1,8 @@
 """Plot the miss and the energy against the number of driven nodes, for jaxctrl and nctpy.
 
-Run `python experiments/driven_nodes.py [PICTURE]` with JAXCTRL_DATA naming the folder of public
-models. The 100-region connectome goes from zeros to ones in T = 1, with ever fewer nodes of one
-random order driven. Both inputs are integrated here in the same way: by Romberg's rule on nctpy's
-own 1001 times, in long double.
+The 100-region connectome in the folder JAXCTRL_DATA goes from zeros to ones in T = 1, with ever
+fewer nodes of one random order driven. Both inputs are integrated here in the same way: by
+Romberg's rule on nctpy's own 1001 times, in long double.
 """
 
 import os
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pictures
 import scipy.integrate
 from matplotlib.figure import Figure
 from nctpy.energies import get_control_inputs, integrate_u, minimum_energy_fast
@@ -105,7 +105,6 @@ def draw(rows: list[Row]) -> Figure:
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
     if not (folder := os.environ.get("JAXCTRL_DATA")):
         print("Driven nodes: skipped, because JAXCTRL_DATA is not set")
         return
@@ -115,9 +114,7 @@ def main() -> None:
     print(*(f"{name:>13}" for name in Row._fields))
     for row in rows:
         print(*(f"{'refused':>13}" if np.isnan(each) else f"{each:13.4g}" for each in row))
-    picture = sys.argv[1] if len(sys.argv) > 1 else "driven_nodes.png"
-    draw(rows).savefig(picture, dpi=150)
-    print(f"Saved the picture to {picture}")
+    pictures.save(draw(rows), "driven_nodes")
     if any(row.miss > 10 * TOLERANCE for row in rows):
         sys.exit("A plan that said ok did not land.")
     if any(np.isnan(row.energy) and row.condition <= 1e18 for row in rows):
@@ -125,4 +122,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
     main()

@@ -18,7 +18,12 @@ PAPERS = {
     "Tie": tie,
 }
 
+
+def main() -> int:
+    return report({title: paper.comparisons() for title, paper in PAPERS.items()})
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     matplotlib.use("Agg")
-    sys.exit(report({title: paper.comparisons() for title, paper in PAPERS.items()}))
+    sys.exit(main())

@@ -1,6 +1,7 @@
 """Judge a published value against ours, and print the two side by side."""
 
 from collections.abc import Iterable, Mapping
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ class Comparison(NamedTuple):
         finer = None if self.decimals is None else self.decimals + 2
         left, right = _rows(self.published, self.decimals), _rows(self.ours, finer)
         lines = [f"{self.name:72}{difference:10.2g}  {self.verdict()}"]
-        lines += [f"    {a:40}  | {b}" for a, b in zip(left, right, strict=False)]
+        lines += [f"    {a:46}| {b}" for a, b in zip_longest(left, right, fillvalue="")]
         if self.erratum and self.verdict() == "erratum":
             lines.append(f"    Erratum: {self.erratum.reason}.")
         return "\n".join(lines)
@@ -76,7 +77,7 @@ def report(papers: Mapping[str, Iterable[Comparison]]) -> int:
     """Print every comparison and a tally, and return the exit status."""
     verdicts: dict[str, list[str]] = {title: [] for title in papers}
     for title, comparisons in papers.items():
-        print(f"{title}\n{'    published':46}{'| ours':26}difference\n{'-' * 93}", flush=True)
+        print(f"{title}\n{'    published':50}{'| ours':22}difference\n{'-' * 93}", flush=True)
         for comparison in comparisons:
             print(comparison, flush=True)
             verdicts[title].append(comparison.verdict())

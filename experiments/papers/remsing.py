@@ -1,4 +1,4 @@
-"""Remsing (2006), chapter 2: every worked example, and the one exercise with a printed answer.
+"""Remsing (2006), chapter 2: each worked example, and the one exercise that prints numbers.
 
 The results are formulas, so they are compared at one time, first state, frequency and input.
 """

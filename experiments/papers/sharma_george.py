@@ -9,32 +9,53 @@ import jaxctrl as jc
 
 from .comparison import Comparison, Erratum
 
+A_LINEAR = np.array([[1, -2, 0], [-2, 1, -1], [0, -2, 1]])
+A_SEMILINEAR = np.array([[-2, 2, 3], [2, 4, 3], [2, -2, 4]])
+
 INEXACT = "the example's last digits are off, by up to 6e-4"
+RIGHT_SINE = [[-0.1514, -0.2815, -0.4964], [-0.2815, -0.6479, -0.1408], [-0.9929, -0.2815, 0.3450]]
+RIGHT_W = [[0.0731, -0.0405, -0.2126], [-0.0405, 0.0272, 0.1255], [-0.2126, 0.1255, 0.6910]]
+
 OTHER_B = "the example prints B = (1, 1, 0), but was computed with (0, 1, 1)"
+WITH_PRINTED_B = {
+    "Q": Erratum(OTHER_B, [[1, 12, -24], [1, 24, 96], [0, -12, -480]]),
+    "W": Erratum(
+        OTHER_B, [[0.0412, 0.0473, 0.0181], [0.0473, 0.1515, 0.0082], [0.0181, 0.0082, 0.0136]]
+    ),
+    "p": Erratum(OTHER_B, 57.0203),
+    "αaT(1 + abpT) < 1": Erratum(OTHER_B, False),
+}
 
 
 def comparisons() -> Iterator[Comparison]:
+    yield from values()
+    yield figure(1, jc.examples.sharma_george_linear(), target=[1, -1, 2])
+    yield figure(2, jc.examples.sharma_george_semilinear(), target=[0, -1, 1])
+
+
+def values() -> Iterator[Comparison]:
     yield from linear_example()
     yield from semilinear_example()
 
 
 def linear_example() -> Iterator[Comparison]:
-    system, _, _, T = problem = jc.examples.sharma_george_linear()
-    A = np.array([[1, -2, 0], [-2, 1, -1], [0, -2, 1]])
+    system, _, _, T = jc.examples.sharma_george_linear()
+    A = A_LINEAR
     yield Comparison("Example 6.1: the square of A", A @ A, system.K)
     Q = [[0, 2, 24], [0, -2, -28], [1, 3, 25]]
     yield Comparison("Example 6.1: Q", Q, position_matrix(system))
     yield Comparison("Example 6.1: controllable", True, jc.controllability(system).controllable)
 
     sine = [[-0.1512, -0.2810, -0.4965], [-0.2810, -0.6478, -0.1405], [-0.9931, -0.2810, 0.3453]]
-    right = [[-0.1514, -0.2815, -0.4964], [-0.2815, -0.6479, -0.1408], [-0.9929, -0.2815, 0.3450]]
-    yield Comparison("Example 6.1: sin A", sine, jc.sinm(A), 4, erratum=Erratum(INEXACT, right))
+    yield Comparison(
+        "Example 6.1: sin A", sine, jc.sinm(A), 4, erratum=Erratum(INEXACT, RIGHT_SINE)
+    )
     cosine = [[-0.0972, 0.4385, -0.3188], [0.4385, -0.4160, 0.2192], [-0.6375, 0.4385, 0.2215]]
     yield Comparison("Example 6.1: cos A", cosine, jc.cosm(A), 4)
     W = [[0.0733, -0.0406, -0.2130], [-0.0406, 0.0272, 0.1255], [-0.2130, 0.1255, 0.6915]]
-    right = [[0.0731, -0.0405, -0.2126], [-0.0405, 0.0272, 0.1255], [-0.2126, 0.1255, 0.6910]]
-    yield Comparison("Example 6.1: W", W, jc.gramian(system, T), 4, erratum=Erratum(INEXACT, right))
-    yield figure(1, problem, target=[1, -1, 2])
+    yield Comparison(
+        "Example 6.1: W", W, jc.gramian(system, T), 4, erratum=Erratum(INEXACT, RIGHT_W)
+    )
 
     rank = np.linalg.matrix_rank(np.asarray(jc.cosm(A * np.pi / 2)), tol=1e-12)
     erratum = Erratum("this A has the eigenvalue 1, and cos(π/2) = 0", 2)
@@ -42,23 +63,18 @@ def linear_example() -> Iterator[Comparison]:
 
 
 def semilinear_example() -> Iterator[Comparison]:
-    system, _, _, T = problem = jc.examples.sharma_george_semilinear()
-    A = np.array([[-2, 2, 3], [2, 4, 3], [2, -2, 4]])
+    system, _, _, T = jc.examples.sharma_george_semilinear()
+    A = A_SEMILINEAR
     yield Comparison("Example 6.2: the square of A", A @ A, system.linear.K)
     Q = [[0, 10, 100], [1, 44, 836], [1, 4, -464]]
     W = [[0.0682, 0.1128, 0.0241], [0.1128, 0.1998, 0.0525], [0.0241, 0.0525, 0.0994]]
-    errata = {
-        "Q": Erratum(OTHER_B, [[1, 12, -24], [1, 24, 96], [0, -12, -480]]),
-        "W": Erratum(
-            OTHER_B, [[0.0412, 0.0473, 0.0181], [0.0473, 0.1515, 0.0082], [0.0181, 0.0082, 0.0136]]
-        ),
-        "p": Erratum(OTHER_B, 57.0203),
-        "αaT(1 + abpT) < 1": Erratum(OTHER_B, False),
-    }
     as_printed = jc.SecondOrderSystem(system.linear.K, [1, 1, 0])
-    for B, linear, known in ("(0, 1, 1)", system.linear, {}), ("(1, 1, 0)", as_printed, errata):
+    for B, linear, known in (
+        ("(0, 1, 1)", system.linear, {}),
+        ("(1, 1, 0)", as_printed, WITH_PRINTED_B),
+    ):
         certificate = jc.contraction(linear, T, lipschitz=1 / 80)
-        for name, *values in [
+        for name, *rest in [
             ("Q", Q, position_matrix(linear)),
             ("controllable", True, jc.controllability(linear).controllable),
             ("W", W, jc.gramian(linear, T), 4),
@@ -67,10 +83,9 @@ def semilinear_example() -> Iterator[Comparison]:
             ("p", 52.1831, certificate.p, 4),
             ("αaT(1 + abpT) < 1", True, certificate.bound < 1),
         ]:
-            yield Comparison(f"Example 6.2 with B = {B}: {name}", *values, erratum=known.get(name))
+            yield Comparison(f"Example 6.2 with B = {B}: {name}", *rest, erratum=known.get(name))
     alpha = jc.estimate_lipschitz(system.f, (np.full(3, -10), np.full(3, 10)), T)
     yield Comparison("Example 6.2: the Lipschitz constant α", 1 / 80, alpha)
-    yield figure(2, problem, target=[0, -1, 1])
 
 
 def position_matrix(system: jc.SecondOrderSystem) -> np.ndarray:

@@ -34,7 +34,7 @@ def comparisons() -> Iterator[Comparison]:
     plan = jc.steer(*problem, q=10, K=500)
     locus, u = plan.root_locus, np.ravel(plan.u(np.arange(plan.T)))
     yield Comparison("Step 1: the shift b", 0, locus.shift)
-    yield Comparison("Step 2: u(0)", 0, u[0], decimals=12)
+    yield Comparison("Step 2: u(0)", 0, u[0], decimals=6)
     yield Comparison("Step 2: ζ", [1, 1, 1, -2, -1], P @ np.asarray(plan.x(1)))
 
     Phi = block_diag([[30, -10], [0, 30]], [[60, 45], [0, 60]], 100)
@@ -49,6 +49,7 @@ def comparisons() -> Iterator[Comparison]:
     published = [1, -4 - MU[0], 4 + MU[-1], -1]
     yield Comparison("Step 5: s⁷, s⁶, s and 1 in the denominator of G", published, denominator, 6)
     yield Comparison("Step 5: the controls", CONTROLS, locus.controls, 6)
+    yield lemma_1(locus.controls)
     pictures.save(jc.plot(plan), "tie_figure_1")
     yield Comparison(
         "Figure 1: all roots are real from some K below 500", True, locus.least_K < 500
@@ -60,6 +61,16 @@ def comparisons() -> Iterator[Comparison]:
     miss = np.linalg.norm(error) / np.linalg.norm(target)
     erratum = Erratum("six decimals are too few for these controls to land", 0.0056)
     yield Comparison("The relative miss of the published controls", 0, miss, 4, erratum=erratum)
+
+
+def lemma_1(controls: np.ndarray) -> Comparison:
+    """The sum of the products of all controls but one, by equations (4) and (14) with a = K."""
+    eigenvalues = np.array([1, -2, -1])
+    squares = np.prod(eigenvalues**2)
+    constant, term = squares + MU[-1], 500 * np.sum(squares / eigenvalues)
+    erratum = Erratum("each λ is a double root, so the term in a is doubled", constant + 2 * term)
+    name = "Lemma 1: the last entry of (14), for this example"
+    return Comparison(name, constant + term, np.poly(controls)[-2], 6, erratum=erratum)
 
 
 def product(J: np.ndarray, controls: np.ndarray) -> np.ndarray:

@@ -13,6 +13,9 @@ from jaxctrl.examples._problem import Problem
 def pendulum() -> Problem:
     """Swing the pendulum x'' = u - sin x from rest at the bottom to rest at the top, in time 3.
 
+    Returns:
+        The system, and `x0` and `x1`, each an angle and its rate; and T = 3.
+
     Example:
         >>> import jaxctrl as jc
         >>> print(f"{jc.steer(*jc.examples.pendulum()).energy:.4f}")
@@ -28,6 +31,9 @@ def satellite() -> Problem:
     The model is Example 2.1.5 of Remsing's Linear Control (2006), with a unit radius and angular
     velocity. The states are the offsets in radius, its rate, angle and its rate. The inputs are
     the radial and the tangential thrust.
+
+    Returns:
+        The system, `x0`, `x1` and T = 2π.
 
     Example:
         >>> import jaxctrl as jc
