@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Inexact
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -59,15 +59,6 @@ def inverse(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     return solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
-@jax.custom_jvp
-def singular_values(matrix: Inexact[Array, "m n"]) -> Float[Array, " k"]:
-    """Its derivative factors a batch all at once, so take that of few matrices only."""
-    return one_at_a_time(lambda matrix: jnp.linalg.svdvals(matrix))(matrix)
-
-
-singular_values.defjvp(functools.partial(jax.jvp, jnp.linalg.svdvals))
-
-
 def _inverse_cholesky(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
     return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
@@ -77,4 +68,5 @@ def _inverse_cholesky(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
 inverse_cholesky = one_at_a_time(_inverse_cholesky)
 qr = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 triangle = one_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
+singular_values = one_at_a_time(lambda matrix: jnp.linalg.svdvals(matrix))
 svd = one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))

@@ -22,8 +22,9 @@ from jaxctrl._linalg.tracing import batch_max, full_precision
 
 # The most rows for which lanes beat the libraries.
 MOST_ROWS = 16
-# With this many members at a time, an algorithm's arrays stay in a processor's cache.
-_CHUNK = 128
+# With this many members at a time, an algorithm's arrays stay in a processor's cache. With a
+# power of two, all the entries of a matrix would compete for the same few lines of it.
+_CHUNK = 104
 # XLA splits a longer sum into a tree, which it does not fuse.
 _MOST_TERMS = 32
 # Cholesky is tried for a matrix with this many columns a row, where it saves most over QR, and kept
@@ -151,9 +152,11 @@ def _householder(wide: Array) -> Array:
 @factorisations.one_at_a_time
 def _cholesky(wide: Array) -> tuple[Array, Array]:
     """L from wide·wide*, and whether it is so well conditioned that this loses little."""
+    lengths = jnp.sqrt(squares(wide, 1))[:, None]
+    wide /= lengths
     L = jnp.linalg.cholesky(wide @ adjoint(wide), symmetrize_input=False)
     inverse = solve_triangular(L, identity(L), lower=True)
-    return L, size(L) * size(inverse) <= _WELL_CONDITIONED * len(L)
+    return lengths * L, size(L) * size(inverse) <= _WELL_CONDITIONED * len(L)
 
 
 @jax.jit

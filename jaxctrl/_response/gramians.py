@@ -1,6 +1,7 @@
 """The controllability Gramian and its factor."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.arrays import epsilon, is_double, is_traced
 from jaxctrl._linalg.fallback import ALLOWED, unless_trusted
 from jaxctrl._linalg.haste import hasty_if_small
@@ -102,7 +104,7 @@ def _checked(system: Any, T: Any, resolution: Any, *, factor: bool) -> Array:
 @compiled("factor")
 def _from_root(G: Inexact[Array, "n columns"], T: Float[Array, ""], factor: bool) -> Array:
     G = jnp.pad(G, ((0, 0), (0, max(len(G) - G.shape[1], 0)))) * jnp.where(T > 0, 1, jnp.nan)
-    return _triangular(G)[0] if factor else _hermitian(G @ adjoint(G))
+    return _triangular(G, jnp.linalg.qr)[0] if factor else _hermitian(G @ adjoint(G))
 
 
 @hasty_if_small("factor")
@@ -182,9 +184,9 @@ def _positions(system: TimeInvariantSystem, ladder: Ladder, matrix: Array) -> Ar
     return (ladder.schedule.scaling[:, None] * matrix)[: system._size]
 
 
-def _triangular(wide: Array) -> tuple[Array, Array]:
-    """R and Q with wide = RQ*."""
-    Q, R = jnp.linalg.qr(adjoint(wide))
+def _triangular(wide: Array, qr: Callable[..., Any] = factorisations.qr) -> tuple[Array, Array]:
+    """R and Q with wide = RQ*. They have derivatives only if `qr` has."""
+    Q, R = qr(adjoint(wide))
     signs = jnp.where(jnp.diag(R).real < 0, -1, 1).astype(wide.dtype)
     return jnp.tril(adjoint(R) * signs), Q * signs
 

@@ -7,6 +7,7 @@ ill-conditioned its Gramian is. Arrays may have `lanes`.
 """
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -73,6 +74,9 @@ def long_step(
 
 def _iterate(rows: Array, X: Array, count: int) -> Array:
     """rows·Xᵏ for k = 0, 1, …."""
+    if len(X) > lanes.MOST_ROWS:
+        return jnp.stack([*itertools.accumulate([X] * (count - 1), product, initial=rows)])
+    # Outside a loop, XLA would fuse small products into each other and so repeat them.
     return lax.scan(lambda power, _: (product(power, X), power), rows, length=count)[1]
 
 
@@ -89,8 +93,9 @@ def _exponential(powers: list[Array]) -> Array:
         return product(highest, F) + block(row), None
 
     rows = jnp.asarray(rows, highest.real.dtype)
-    F = lax.scan(horner, block(rows[-1]), rows[:-1], reverse=True)[0]
-    return lax.scan(lambda F, _: (product(F, F), None), F, length=2)[0]
+    scan = functools.partial(lax.scan, unroll=len(highest) > lanes.MOST_ROWS)
+    F = scan(horner, block(rows[-1]), rows[:-1], reverse=True)[0]
+    return scan(lambda F, _: (product(F, F), None), F, length=2)[0]
 
 
 def _moments(polynomials: int, terms: int) -> Float[np.ndarray, "q terms"]:
