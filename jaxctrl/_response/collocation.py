@@ -117,6 +117,12 @@ def build_panels(system: System, grid: Grid) -> Panels:
     return Panels(nodes, nodes[:, -1])
 
 
+def equal_panels(system: System, T: Float[Array, ""], count: int) -> Panels:
+    """`build_panels` for a constant linear part, where the map of one panel serves all."""
+    first = build_panels(system, Grid.of(jnp.array([0, 1 / count], T.dtype), T))
+    return Panels(*(jnp.broadcast_to(part, (count, *part.shape[1:])) for part in first))
+
+
 def drive(U: Inexact[Array, "P q m"], F: Inexact[Array, "P ..."] | None = None) -> Array:
     """What each panel's columns after the first state are applied to."""
     parts = [U] if F is None else [U, F]

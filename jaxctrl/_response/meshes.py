@@ -15,12 +15,12 @@ from jaxctrl._systems.time_invariant import TimeInvariantSystem
 
 Result = TypeVar("Result")
 
-FEWEST_PANELS = 8
+_FEWEST_PANELS = 8
 # For a trace that hides how fast the system is, and the most that a trace gets unasked.
 _BLIND_PANELS, _MOST_TRACED_PANELS = 16, 256
 _MOST_PANELS = 8192
 # The entries of all panels' matrices together, which keeps a solve to a few GB.
-_MOST_ENTRIES = 6e7
+MOST_ENTRIES = 6e7
 _MOST_ROUNDS = 40
 
 
@@ -53,12 +53,12 @@ def on_a_mesh(
     if traced and resolution is None and first is not None:
         return solve(first)[0]
     if resolution is not None or traced:
-        count = resolution or _guess_panels(system, T)
+        count = resolution or max(needed_panels(system, T) or _BLIND_PANELS, _FEWEST_PANELS)
         return solve(jax.device_put(np.linspace(0, 1, count + 1, dtype=dtype)))[0]
 
     unknowns = len(rule(dtype).nodes) * system.order * system._size
-    most = max(min(_MOST_PANELS, _MOST_ENTRIES / unknowns**2), FEWEST_PANELS)
-    edges = np.linspace(0, 1, FEWEST_PANELS + 1, dtype=dtype)
+    most = max(min(_MOST_PANELS, MOST_ENTRIES / unknowns**2), _FEWEST_PANELS)
+    edges = np.linspace(0, 1, _FEWEST_PANELS + 1, dtype=dtype)
     if first is not None:
         edges = np.unique(first)
         most = max(most, len(edges) - 1)
@@ -84,18 +84,21 @@ def _split(edges: np.ndarray, excess: np.ndarray) -> np.ndarray:
 
 def _padded(edges: np.ndarray, most: float) -> Array:
     """Add empty panels up to 8, 32, 128, …, since each size compiles anew."""
-    size = FEWEST_PANELS
+    size = _FEWEST_PANELS
     while size < len(edges) - 1:
         size *= 4
     return jax.device_put(np.pad(edges, (0, min(size, int(most)) + 1 - len(edges)), mode="edge"))
 
 
-def _guess_panels(system: System, T: Float[Array, ""]) -> int:
-    """About three radians of the linear part's fastest mode to a panel."""
+def needed_panels(system: System, T: Float[Array, ""]) -> int | None:
+    """A power of two that leaves a panel three radians of the linear part's fastest mode at most.
+
+    It is None if that mode is hidden by a trace, or varies.
+    """
     linear = system._linear_part
     if is_traced((linear, T)) or not isinstance(linear, TimeInvariantSystem):
-        return _BLIND_PANELS
+        return None
     with jax.ensure_compile_time_eval():
         A = np.asarray(linear.first_order().A)
     turns = abs(np.linalg.eigvals(np.nan_to_num(A))).max() * abs(float(T)) / 3
-    return 2 ** math.ceil(math.log2(np.clip(turns, FEWEST_PANELS, _MOST_TRACED_PANELS)))
+    return 2 ** math.ceil(math.log2(np.clip(turns, 1, _MOST_TRACED_PANELS)))

@@ -83,13 +83,11 @@ class Equations(eqx.Module):
         task: Task,
         T: Float[Array, ""],
         edges: Float[Array, " P+1"],
-        whitening: Whitening | None = None,
-        panels: Panels | None = None,
+        panels: Panels,
     ) -> "Equations":
         goal, grid = Goal.of(task, jnp.ones(task.start.size, T.dtype)), Grid.of(edges, T)
-        panels = panels or collocation.build_panels(system, grid)
         reach = Reach.of(panels.ends, grid, goal.C, system._inputs)
-        whitening = whitening or Whitening.of(reach.inputs)
+        whitening = Whitening.of(reach.inputs)
         V = adjoint(whitening.Z @ reach.inputs)
         return Equations(system, goal, grid, panels, reach, whitening, V)
 

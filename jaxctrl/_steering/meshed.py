@@ -1,7 +1,7 @@
 """Steering of time-varying and semilinear systems: search on a mesh, check, and differentiate."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,24 +9,20 @@ from jaxtyping import Array, Bool, Float
 
 from jaxctrl._linalg.arrays import epsilon, is_traced
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
-from jaxctrl._linalg.tracing import (
-    batch_max,
-    compiled,
-    select,
-    with_derivatives_of,
-    zeros_unless,
-)
+from jaxctrl._linalg.tracing import batch_max, compiled, select, with_derivatives_of, zeros_unless
 from jaxctrl._response import collocation
-from jaxctrl._response.collocation import Grid
-from jaxctrl._response.meshes import FEWEST_PANELS, on_a_mesh
+from jaxctrl._response.collocation import Grid, Panels
+from jaxctrl._response.meshes import needed_panels, on_a_mesh
 from jaxctrl._steering import nodal
+from jaxctrl._steering.chunks import in_chunks, replace_where
 from jaxctrl._steering.fixed_point import Equations, Iterate
-from jaxctrl._steering.mild.maps import PANELS
+from jaxctrl._steering.mild.maps import Maps
 from jaxctrl._steering.mild.solve import attempt
-from jaxctrl._steering.nodal import NodalPath, Whitening
+from jaxctrl._steering.nodal import NodalPath
+from jaxctrl._steering.orders import differentiable_up_to
 from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.replay import Landing, replay
-from jaxctrl._steering.search import Search, continue_by_newton, iterate, retrace
+from jaxctrl._steering.search import Route, Search, continue_by_newton, iterate, retrace
 from jaxctrl._steering.status import Status, first_failure
 from jaxctrl._systems.base import System
 from jaxctrl._systems.states import Task
@@ -34,54 +30,124 @@ from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl._systems.times import read_horizon
 
 _Data = tuple[System, Task, Float[Array, ""]]
-_Solved = tuple[Plan, Search, Whitening]
+
+# The members of a batch that are solved together: the quick way, and the general one.
+_MILD_CHUNK, _CHUNK = 128, 16
+# The quick way's matrices grow with the square of its panels.
+_FEWEST_MILD_PANELS, _MOST_MILD_PANELS = 2, 4
+
+_TOO_HIGH = (
+    "A semilinear plan can be differentiated three times; use finite differences beyond that."
+)
+
+
+class _Solved(NamedTuple):
+    plan: Plan
+    route: Route
+    # Each panel's need to be split.
+    excess: Float[Array, " P"]
 
 
 def meshed_plan(
     system: System, task: Task, given_T: Any, tol: Float[Array, ""], resolution: int | None
 ) -> Plan:
     """`given_T` is the horizon as the user wrote it, which can guide the mesh even under `jit`."""
-    T = read_horizon(system, given_T)
+    data = system, task, read_horizon(system, given_T)
     # This also unwraps the numbers under a plain `grad`, so that the mesh can adapt there too.
-    known, tol = lax.stop_gradient(((system, task, T), tol))
+    known, tol = lax.stop_gradient((data, tol))
     traced = is_traced((known, tol, jnp.zeros(())))
-    constant = isinstance(system._linear_part, TimeInvariantSystem)
+    mild_panels = _mild_panels(system, task, given_T, resolution) if traced else None
 
-    def solve(edges: Array) -> tuple[_Solved, Array]:
-        # A trace gets the fewest panels only where the linear part is known to be slow.
-        is_slow = len(edges) - 1 == (FEWEST_PANELS if resolution is None else PANELS)
-        return (_solve_mild_first if traced and constant and is_slow else _solve)(known, edges, tol)
+    def solve(edges: Array) -> tuple[tuple[_Solved, Array], Array]:
+        if mild_panels:
+            solved = _solve_mild_first(known, edges, tol, mild_panels)
+        else:
+            solved = (_solve_traced if traced else _solve)(known, edges, tol)
+        return (solved, edges), solved.excess
 
-    plan, search, whitening = on_a_mesh(solve, system, given_T, resolution, traced=traced)
-    return _with_derivatives(plan, search, whitening, (system, task, T))
+    solved, edges = on_a_mesh(solve, system, given_T, resolution, traced=traced)
+    plan = dataclasses.replace(solved.plan, tol=tol)
+    return _with_derivatives(plan, solved.route, edges, data) if is_traced(data) else plan
 
 
-def _solve(data: _Data, edges: Array, tol: Array) -> tuple[_Solved, Float[Array, " P"]]:
+def _mild_panels(system: System, task: Task, T: Any, resolution: int | None) -> int | None:
+    """The panels on which to try the quick way first, if it has a chance."""
+    if system._is_linear or not _is_constant(system):
+        return None
+    count = resolution or max(needed_panels(system, T) or 0, _FEWEST_MILD_PANELS)
+    unknowns = count * len(collocation.rule(system._dtype).nodes) * system._inputs
+    return count if count <= _MOST_MILD_PANELS and task.target.size <= unknowns else None
+
+
+def _is_constant(system: System) -> bool:
+    return isinstance(system._linear_part, TimeInvariantSystem)
+
+
+def _solve(data: _Data, edges: Array, tol: Array) -> _Solved:
+    """On any mesh. Newton's method is compiled only if it is needed."""
     equations, search = _begin(data, edges, tol)
-    if not equations.system._is_linear and (is_traced(search) or not search.converged):
+    if not search.converged:
         search = _go_on(equations, search, tol)
-    plan, excess = _conclude(data, edges, tol, equations, search)
-    return (plan, search, equations.whitening), excess
+    return _conclude(data, edges, tol, equations, search, None)
 
 
 @compiled()
-def _solve_mild_first(data: _Data, edges: Array, tol: Array) -> tuple[_Solved, Array]:
-    """`_solve`, unless the quick way does for the whole batch.
+def _solve_traced(data: _Data, edges: Array, tol: Array) -> _Solved:
+    """On equal panels."""
+    if data[0]._is_linear:
+        return _finish(data, edges, tol, *_prepare(data, edges))
+    return in_chunks(_finish, _CHUNK, data, edges, tol, *_prepare(data, edges))
 
-    A trace fixes the shape of the result, but not how it is found.
-    """
-    quick = attempt(*data, tol)
-    return lax.cond(
-        batch_max(~quick.trusted),
-        lambda: _solve(data, edges, tol),
-        lambda: (quick.on(edges), jnp.zeros_like(edges[1:])),
-    )
+
+def _prepare(data: _Data, edges: Array) -> tuple[Equations, Panels]:
+    """What a batch of states shares: the equations on equal panels, and the maps of the halves."""
+    system, _, T = data
+
+    def panels_of(edges: Array) -> Panels:
+        if _is_constant(system):
+            return collocation.equal_panels(system, T, len(edges) - 1)
+        return collocation.build_panels(system, Grid.of(edges, T))
+
+    return Equations.of(*data, edges, panels_of(edges)), panels_of(collocation.halve(edges))
+
+
+@compiled()
+def _finish(data: _Data, edges: Array, tol: Array, equations: Equations, halves: Panels) -> _Solved:
+    search = iterate(equations, tol)
+    if not equations.system._is_linear:
+        search = _go_on(equations, search, tol)
+    return _conclude(data, edges, tol, equations, search, halves)
+
+
+@compiled("count")
+def _solve_mild_first(data: _Data, edges: Array, tol: Array, count: int) -> _Solved:
+    return in_chunks(_mild_or_general, _MILD_CHUNK, data, edges, tol, Maps.of(*data, count))
+
+
+@compiled()
+def _mild_or_general(data: _Data, edges: Array, tol: Array, maps: Maps) -> _Solved:
+    """A trace fixes the shape of the result, but not how it is found."""
+    plan, trusted = attempt(data, maps, tol)
+
+    def keep() -> _Solved:
+        finer = dataclasses.replace(plan, _path=cast(NodalPath, plan._path).subdivided(edges))
+        return _Solved(finer, Route.empty(tol.dtype), jnp.zeros_like(edges[1:]))
+
+    def mend() -> _Solved:
+        problem = data, edges, tol, *_prepare(data, edges)
+        return replace_where(~trusted, keep(), _finish, _CHUNK, *problem)
+
+    return lax.cond(batch_max(~trusted), mend, keep)
 
 
 @compiled()
 def _begin(data: _Data, edges: Array, tol: Array) -> tuple[Equations, Search]:
-    equations = Equations.of(*data, edges)
+    equations = _equations(data, edges)
     return equations, iterate(equations, tol)
+
+
+def _equations(data: _Data, edges: Array) -> Equations:
+    return Equations.of(*data, edges, collocation.build_panels(data[0], Grid.of(edges, data[2])))
 
 
 @compiled()
@@ -95,21 +161,27 @@ def _go_on(equations: Equations, search: Search, tol: Array) -> Search:
 
 @compiled()
 def _conclude(
-    data: _Data, edges: Array, tol: Array, equations: Equations, search: Search
-) -> tuple[Plan, Float[Array, " P"]]:
-    """The plan, judged on a mesh twice as fine, and each panel's need to be split."""
+    data: _Data,
+    edges: Array,
+    tol: Array,
+    equations: Equations,
+    search: Search,
+    halves: Panels | None,
+) -> _Solved:
+    """Judge a search on a mesh twice as fine, whose maps are `halves` if they are at hand."""
     (system, _, T), goal, found = data, equations.goal, search.found
     G, (energy, U, states) = equations.reach.inputs, _motion(equations, found)
     path, length = NodalPath.of(data, edges, U, states), norm(found.v)
 
     fine = Grid.of(collocation.halve(edges), T)
-    final = replay(system, fine, goal.x0, *map(collocation.on_halves, (U, found.X)))
+    halves = halves or collocation.build_panels(system, fine)
+    final = replay(system, fine, halves, goal.x0, *map(collocation.on_halves, (U, found.X)))
     landing = Landing.of(goal, states[-1, -1], final, equations.rounding(length), tol)
     misses, stiff = landing.misses, jnp.isnan(landing.miss)
 
     multiplier = adjoint(equations.whitening.Z) @ found.c
     noise = jnp.nan_to_num(16 * epsilon(T.dtype) * norm(norm(G, axis=1) * multiplier) / length)
-    roughness = nodal.roughness(path, jnp.where(search.direct, 0, noise))
+    roughness = nodal.roughness(path, jnp.where(search.route.direct, 0, noise))
     aim, limit = nodal.roughness_limits(T.dtype)
     hopeless = _hopeless(equations, search, T, tol)
     status = first_failure(
@@ -129,7 +201,8 @@ def _conclude(
     excess = jnp.where(broken | (~search.converged & (jnp.diff(edges) < 1 / 256)), 0, excess)
 
     steps = {"iterations": search.iterations, "step_sizes": search.step_sizes}
-    return landing.plan(path, status, energy=energy, G=G, attempted=~broken, **steps), excess
+    plan = landing.plan(path, status, energy=energy, G=G, attempted=~broken, **steps)
+    return _Solved(plan, search.route, excess)
 
 
 def _hopeless(
@@ -138,7 +211,7 @@ def _hopeless(
     """The failures that no mesh mends."""
     defined = jnp.isfinite(equations.panels.nodes).all()
     valid = equations.goal.valid & (T > 0) & jnp.isfinite(T) & (tol > 0)
-    if isinstance(equations.system._linear_part, TimeInvariantSystem):
+    if _is_constant(equations.system):
         valid &= defined
     return {
         Status.INVALID_INPUT: ~valid,
@@ -154,23 +227,23 @@ def _motion(equations: Equations, found: Iterate) -> tuple[Array, Array, Array]:
     return squared_norm(found.v), U, nodal.node_states(equations.panels, equations.goal.x0, driven)
 
 
-def _with_derivatives(plan: Plan, search: Search, whitening: Whitening, data: _Data) -> Plan:
-    if not is_traced(data):
-        return plan
-    path: Any = plan._path
-    frozen = path.edges, whitening, search, plan.ok
-    values = plan.energy, path.inputs, path.states
-    energy, *nodes = with_derivatives_of(values, _smooth_motion, data, frozen)
-    path = NodalPath(*data, collocation.pinned(path.edges, data[2]), *nodes)
+def _with_derivatives(plan: Plan, route: Route, edges: Array, data: _Data) -> Plan:
+    if not data[0]._is_linear:
+        data = differentiable_up_to(3, data, _TOO_HIGH)
+    found = cast(NodalPath, plan._path)
+    values, frozen = (plan.energy, found.inputs, found.states), (*found.values(), route, plan.ok)
+    energy, *nodes = with_derivatives_of(values, _smooth_motion, data, edges, frozen)
+    path = NodalPath(*data, collocation.pinned(edges, data[2]), *nodes)
     return dataclasses.replace(plan, energy=energy, _path=path)
 
 
 @compiled()
-def _smooth_motion(data: _Data, frozen: tuple[Array, Whitening, Search, Array]) -> Any:
-    edges, whitening, search, ok = frozen
+def _smooth_motion(data: _Data, edges: Array, frozen: tuple[Array, Array, Route, Array]) -> Any:
+    U, states, route, ok = frozen
     # Whatever a failed member of a batch computes below stops here on its way back.
     data = select(ok, data, lax.stop_gradient(data))
-    equations = Equations.of(*data, collocation.pinned(edges, data[2]), whitening)
-    energy, U, states = zeros_unless(ok, _motion(equations, retrace(equations, search)))
+    equations = _equations(data, collocation.pinned(edges, data[2]))
+    found = retrace(equations, route, U, states[:, 1:, : data[0]._size])
+    energy, U, states = zeros_unless(ok, _motion(equations, found))
     path = NodalPath.of(data, edges, U, states)
     return energy, path.inputs, path.states

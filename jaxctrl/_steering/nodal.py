@@ -131,17 +131,15 @@ def roughness(path: NodalPath, noise: Float[Array, ""]) -> Float[Array, " P"]:
     """
     shares = jnp.diff(path.edges)
     # No finer mesh checks what is unseen, so it must be a hundred times smaller than the rest.
-    states = relative(tails(path.states) + 100 * _unseen(path).T, path.states)
+    states = relative(tails(path.states[..., 1:]) + 100 * _unseen(path).T, path.states)
     # An input may jump, where B does. What that costs shrinks with the panel.
     inputs = relative(tails(path.inputs), path.inputs) * jnp.minimum(1, 1024 * shares)
     return jnp.maximum(jnp.maximum(states, inputs) - noise, 0) * (shares > 0)
 
 
-def tails(values: Inexact[Array, "d P points"]) -> Float[Array, "d P"]:
-    """`collocation.tails` of a path's inputs or states."""
+def tails(values: Inexact[Array, "d P q"]) -> Float[Array, "d P"]:
+    """`collocation.tails`, with the nodes last."""
     rows = collocation.rule(values.dtype).expand[-2:]
-    # The states begin with the start of the panel, which is not a node.
-    rows = np.pad(rows, ((0, 0), (values.shape[-1] - rows.shape[1], 0)))
     return jnp.maximum(*jnp.unstack(abs(values @ rows.T), axis=-1))
 
 

@@ -72,6 +72,7 @@ class Landing(NamedTuple):
 def replay(
     system: System,
     grid: Grid,
+    panels: Panels,
     x0: Inexact[Array, " N"],
     U: Inexact[Array, "P q m"],
     X: Inexact[Array, "P q n"],
@@ -80,7 +81,7 @@ def replay(
 
     It is NaN if the force is too stiff for some panel.
     """
-    panels = collocation.build_panels(system, grid).positions(system._size)
+    panels = panels.positions(system._size)
     if system._is_linear:
         return collocation.respond(panels, x0, collocation.drive(U))[2]
     eps, columns = epsilon(x0.dtype), len(x0) + U[0].size

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import norm
@@ -37,25 +37,30 @@ _TRUST = 0.5
 _FRAGILE = 1e5
 
 
+class Route(NamedTuple):
+    """The way to a motion, as far as its derivative must know it."""
+
+    # Whether the input left the span of the paper's inputs.
+    direct: Bool[Array, ""]
+    # The progress that each Newton step aimed at, and the number of those steps.
+    aims: Float[Array, " longest"]
+    length: Int[Array, ""]
+
+    @staticmethod
+    def empty(dtype: np.dtype) -> "Route":
+        return Route(jnp.array(False), jnp.ones(_LONGEST_ROUTE, dtype), jnp.int32(0))
+
+
 class Search(NamedTuple):
     """The best motion so far, and how it was found."""
 
     found: Iterate
     converged: Bool[Array, ""]
-    # Whether the input left the span of the paper's inputs, and whether f was not finite.
-    direct: Bool[Array, ""]
+    # Whether f was not finite.
     undefined: Bool[Array, ""]
     iterations: Int[Array, ""]
     step_sizes: Float[Array, " kept"]
-    # The progress that each Newton step on the way to `found` aimed at.
-    route: Float[Array, " longest"]
-    length: Int[Array, ""]
-
-    @staticmethod
-    def begin(found: Iterate, step_sizes: Float[Array, " kept"]) -> "Search":
-        """A semilinear search that has taken no step."""
-        no, zero, route = jnp.array(False), jnp.int32(0), jnp.ones(_LONGEST_ROUTE, found.X.dtype)
-        return Search(found, no, no, no, zero, step_sizes, route, zero)
+    route: Route
 
     def record(self, step: Float[Array, ""]) -> "Search":
         kept = jnp.where(np.arange(KEPT_STEPS) == self.iterations, step, self.step_sizes)
@@ -65,9 +70,9 @@ class Search(NamedTuple):
 def iterate(equations: Equations, tol: Float[Array, ""]) -> Search:
     """The paper's iteration, from the motion that stays at x0. A linear system needs no loop."""
     no, zero, n = jnp.array(False), jnp.int32(0), equations.system._size
-    none = jnp.zeros(0, tol.dtype)
+    none, route = jnp.zeros(0, tol.dtype), Route.empty(tol.dtype)
     if equations.system._is_linear:
-        return Search(equations.steer_against(None), ~no, no, no, zero, none, none, zero)
+        return Search(equations.steer_against(None), ~no, no, zero, none, route)
     eps = epsilon(tol.dtype)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -82,7 +87,7 @@ def iterate(equations: Equations, tol: Float[Array, ""]) -> Search:
 
     X = jnp.broadcast_to(equations.goal.x0[:n], (*equations.grid.times.shape, n))
     steps = jnp.full(KEPT_STEPS, jnp.nan, tol.dtype)
-    search = Search.begin(Iterate(none, none, none), steps)
+    search = Search(Iterate(none, none, none), no, no, zero, steps, route)
     first = search, X, jnp.zeros_like(X), jnp.full_like(tol, jnp.inf), ~no
     search, _, F, *_ = lax.while_loop(lambda state: batch_max(state[-1]), advance, first)
     search = search._replace(found=equations.steer_against(F))
@@ -119,17 +124,18 @@ def continue_by_newton(equations: Equations, search: Search, tol: Float[Array, "
     goal, drift = equations.goal, equations.drift()
     linear = equations.steer_against(jnp.zeros_like(drift.X))
     reachable = _residual(equations, linear, None) <= tol
-    extent = jnp.where(reachable, _largest(linear.X), goal.scale)
+    extent = jnp.where(reachable, largest(linear.X), goal.scale)
     fragile_gain = _FRAGILE * norm(equations.reach.inputs)
 
     def restarted(search: Search, direct: Array, active: Array) -> _Continuation:
         start = select(direct, drift, linear)
-        search = search._replace(found=start, direct=direct, length=jnp.int32(0))
+        search = search._replace(found=start, route=Route.empty(tol.dtype)._replace(direct=direct))
         return _Continuation(search, zero, zero + 0.5, start, jnp.int32(0), unknown, active)
 
     def advance(state: _Continuation) -> _Continuation:
         aim = jnp.minimum(state.progress + state.stride, 1)
-        new, gain = equations.newton(state.trial, Homotopy(state.search.direct, drift), aim)
+        direct, aims, length = state.search.route
+        new, gain = equations.newton(state.trial, Homotopy(direct, drift), aim)
         step, relative = _distance(state.trial.X, new.X, extent)
         undefined = ~jnp.isfinite(
             collocation.forces(equations.system, equations.grid, state.trial.X)
@@ -141,13 +147,13 @@ def continue_by_newton(equations: Equations, search: Search, tol: Float[Array, "
         accept = close | (slow & (relative <= eps ** (1 / 3)))
         reject = ~accept & (slow | (relative > _TRUST) | (state.attempts >= 9))
         unstable = (gain > fragile_gain) | (eps * gain * norm(new.v) > tol * goal.scale / 10)
-        fragile = accept & unstable & ~now.direct
-        place = now.length + state.attempts
+        fragile = accept & unstable & ~direct
+        place = length + state.attempts
+        aims = jnp.where(np.arange(_LONGEST_ROUTE) == place, aim, aims)
         now = now._replace(
             found=select(accept, new, now.found),
             converged=accept & (aim == 1) & ~fragile,
-            route=jnp.where(np.arange(_LONGEST_ROUTE) == place, aim, now.route),
-            length=jnp.where(accept, place + 1, now.length),
+            route=Route(direct, aims, jnp.where(accept, place + 1, length)),
         )
         ended = accept | reject
         growth = jnp.where(reject, 0.5, jnp.where(accept & (state.attempts < 3), 2, 1))
@@ -160,10 +166,10 @@ def continue_by_newton(equations: Equations, search: Search, tol: Float[Array, "
             jnp.where(ended, unknown, step),
             ~now.converged,
         )
-        budget = jnp.where(now.direct, _MOST_NEWTON_STEPS, _MOST_FIXED_STEPS)
+        budget = jnp.where(direct, _MOST_NEWTON_STEPS, _MOST_FIXED_STEPS)
         spent = (now.iterations - search.iterations >= budget) | (place + 1 >= _LONGEST_ROUTE)
         stuck = ~now.converged & (spent | fragile | (after.stride < _SHORTEST_STRIDE))
-        last = select(now.direct, after._replace(active=~stuck), restarted(now, stuck, stuck))
+        last = select(direct, after._replace(active=~stuck), restarted(now, stuck, stuck))
         return select(state.active, select(stuck, last, after), state)
 
     first = restarted(search, ~reachable, ~search.converged & goal.valid)
@@ -171,39 +177,40 @@ def continue_by_newton(equations: Equations, search: Search, tol: Float[Array, "
     return select(search.converged, search, final.search)
 
 
-def retrace(equations: Equations, search: Search) -> Iterate:
-    """`search.found` as a differentiable function of the equations.
+def retrace(
+    equations: Equations, route: Route, U: Inexact[Array, "P q m"], X: Inexact[Array, "P q n"]
+) -> Iterate:
+    """The motion with these inputs and positions, as a differentiable function of the equations.
 
     Two Newton steps from a fixed point have its first three derivatives. The direct solve ends on
     one of many inputs that land, which only its route singles out, so that is walked again.
     """
     if equations.system._is_linear:
         return equations.steer_against(None)
-    direct, drift = search.direct, equations.drift()
+    direct, drift = route.direct, equations.drift()
 
     def step(at: Iterate, progress: Array) -> tuple[Iterate, None]:
         return equations.newton(at, Homotopy(direct, drift), progress)[0], None
 
-    start = select(direct, drift, search.found._replace(v=equations.V @ search.found.c))
-    route, length = select(
-        direct, (search.route, search.length), (jnp.ones_like(search.route), jnp.int32(2))
-    )
-    return repeat(step, start, route, length, differentiable=True)[0]
+    c = lax.stop_gradient((equations.grid.roots()[0] * U).ravel() @ equations.V)
+    start = select(direct, drift, Iterate(X, equations.V @ c, c))
+    aims, length = jnp.where(direct, route.aims, 1), jnp.where(direct, route.length, 2)
+    return repeat(step, start, aims, length, differentiable=True)[0]
 
 
 def _distance(old: Array, new: Array, extent: Array | float = 0) -> tuple[Array, Array]:
     """The largest move of the position, and that over the largest position or `extent`."""
-    step = _largest(new - old)
-    return step, jnp.where(step == 0, 0, step / jnp.maximum(_largest(new), extent))
+    step = largest(new - old)
+    return step, jnp.where(step == 0, 0, step / jnp.maximum(largest(new), extent))
 
 
-def _largest(X: Float[Array, "P q n"]) -> Float[Array, ""]:
-    """The largest length of a position."""
-    if X.shape[-1] > 8:
-        return jnp.sqrt((X * X).sum(axis=-1).max())
+def largest(X: Float[Array, "..."], axis: int = -1) -> Float[Array, ""]:
+    """The largest length of a position, whose entries lie along `axis`."""
+    if X.shape[axis] > 8:
+        return jnp.sqrt((X * X).sum(axis).max())
     # On a CPU this is four times quicker than a sum over a short axis and a plain maximum.
-    squares = functools.reduce(jnp.add, jnp.unstack(X * X, axis=-1))
-    return jnp.sqrt(lax.reduce(squares, np.zeros((), X.dtype), _larger, (0, 1)))
+    squares = functools.reduce(jnp.add, jnp.unstack(X * X, axis=axis))
+    return jnp.sqrt(lax.reduce(squares, np.zeros((), X.dtype), _larger, range(squares.ndim)))
 
 
 def _larger(a: Array, b: Array) -> Array:

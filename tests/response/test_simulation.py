@@ -1,5 +1,6 @@
 """Simulation against closed forms. Most tests share two states and one formula, to compile once."""
 
+import functools
 import subprocess
 import sys
 
@@ -15,6 +16,9 @@ import jaxctrl as jc
 A = np.array([[0.0, 1.0], [-4.0, -0.3]])
 B = np.array([0.2, 1.0])
 X0 = np.array([1.0, -0.5])
+
+# A test that runs out of steps takes them all, and each limit compiles anew.
+simulate = functools.partial(jc.simulate, max_steps=3000)
 
 
 def wave(a=0.0, w=1.0, b=0.0, tau=0.5):
@@ -66,7 +70,7 @@ def test_integer_matrices_decay_like_floating_point_ones():
 )
 def test_smooth_motion_is_accurate_between_steps_and_at_the_end(A, x0, T, signal):
     A, times = np.array(A, float), np.linspace(0, T, 101)
-    trajectory = jc.simulate(jc.LinearSystem(A, B), x0, T, wave(**signal))
+    trajectory = simulate(jc.LinearSystem(A, B), x0, T, wave(**signal))
     if A[0, 0] == 900:
         expected = np.stack([0 * times, np.exp(-times)], axis=1)
     else:
@@ -78,14 +82,14 @@ def test_smooth_motion_is_accurate_between_steps_and_at_the_end(A, x0, T, signal
 @pytest.mark.parametrize("tau", [0.7, 2.5])
 def test_a_jump_that_is_not_listed_is_found(tau):
     times = np.linspace(0, 5, 101)
-    trajectory = jc.simulate(jc.LinearSystem(A, B), [0, 0], 5, wave(b=1.0, tau=tau))
+    trajectory = simulate(jc.LinearSystem(A, B), [0, 0], 5, wave(b=1.0, tau=tau))
     assert_close(trajectory.x(times), exact(A, B, [0, 0], times, b=1.0, tau=tau), 1e-9)
 
 
 def test_new_numbers_and_a_new_function_compile_nothing(caplog):
     def call(scale):
         system = jc.LinearSystem(scale * A, B)
-        return jc.simulate(system, scale * X0, 2 * scale, wave(scale, 2 * scale)).x([0, scale])
+        return simulate(system, scale * X0, 2 * scale, wave(scale, 2 * scale)).x([0, scale])
 
     call(1.0)
     with jax.log_compiles():
@@ -100,7 +104,7 @@ def test_the_input_keeps_the_values_that_it_had_at_the_call():
 
     trajectories = []
     for amplitude in (1.0, 2.0):  # noqa: B007
-        trajectories.append(jc.simulate(jc.LinearSystem(A, B), [0, 0], 1, u))
+        trajectories.append(simulate(jc.LinearSystem(A, B), [0, 0], 1, u))
     for a, trajectory in zip((1.0, 2.0), trajectories, strict=True):
         assert_close(trajectory.x([1]), exact(A, B, [0, 0], [1], a), 1e-12)
 
@@ -116,8 +120,8 @@ def test_the_input_keeps_the_values_that_it_had_at_the_call():
 def test_a_failure_is_never_silent(A, signal, cause):
     arguments = jc.LinearSystem(A, B), X0, 1, wave(**signal)
     with pytest.raises(RuntimeError, match=cause):
-        jc.simulate(*arguments)
-    trajectory = jc.simulate(*arguments, throw=False)
+        simulate(*arguments)
+    trajectory = simulate(*arguments, throw=False)
     assert not trajectory.ok
     assert cause in repr(trajectory)
     assert np.isnan(trajectory.x([0, 1])).all()
@@ -261,7 +265,7 @@ def test_bad_input_is_named(discrete, arguments, message):
 
 
 def test_bad_samples_are_named():
-    trajectory = jc.simulate(jc.LinearSystem(A, B), X0, 1, wave())
+    trajectory = simulate(jc.LinearSystem(A, B), X0, 1, wave())
     with pytest.raises(ValueError, match="between 0 and T"):
         trajectory.x(1.001)
     with pytest.raises(ValueError, match="from 0 to 1"):

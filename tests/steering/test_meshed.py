@@ -34,22 +34,28 @@ class Force(eqx.Module):
     friction: jax.Array
     # f is NaN beyond this position.
     wall: jax.Array
+    # The height of a pulse that lies between the nodes of two panels and of four, if T is 1.
+    pulse: jax.Array
 
     def __call__(self, t, x, xp=jnp):
         smooth = (
             -self.gravity * xp.sin(x) - self.cubic * x**3 - self.friction * xp.tanh(200 * x - 100)
         )
-        return smooth + 0 * xp.sqrt(self.wall - x)
+        return (
+            smooth
+            + self.pulse * xp.exp(-(((t - 0.3815) / 0.002) ** 2))
+            + 0 * xp.sqrt(self.wall - x)
+        )
 
 
-def oscillator(K=0.0, B=1.0, gravity=0.0, cubic=0.0, friction=0.0, wall=1e9):
-    force = Force(*map(jnp.float64, (gravity, cubic, friction, wall)))
+def oscillator(K=0.0, B=1.0, gravity=0.0, cubic=0.0, friction=0.0, wall=1e9, pulse=0.0):
+    force = Force(*map(jnp.float64, (gravity, cubic, friction, wall, pulse)))
     return jc.SemilinearSystem(jc.SecondOrderSystem(K, B), force)
 
 
 def assert_oscillator_lands(plan):
     f = plan.system.f
-    force = Force(*map(float, (f.gravity, f.cubic, f.friction, f.wall)))
+    force = Force(*map(float, (f.gravity, f.cubic, f.friction, f.wall, f.pulse)))
     K = float(plan.system.linear.K[0, 0])
     assert scipy_miss(plan, lambda t, z, u: [z[1], u[0] - K * z[0] + force(t, z[0], np)]) < 1e-7
 
@@ -93,12 +99,17 @@ def test_a_pendulum_swings_up_far_outside_the_certificate(T):
 
 @pytest.mark.parametrize(
     ("options", "target", "T"),
-    [({"gravity": 9.81}, np.pi, 9), ({"K": 1, "cubic": 1}, 3, 6), ({"friction": 1}, 1, 2)],
+    [
+        ({"gravity": 9.81}, np.pi, 9),
+        ({"K": 1, "cubic": 1}, 3, 6),
+        pytest.param({"friction": 1}, 1, 2, marks=pytest.mark.slow),
+    ],
 )
 def test_unstable_fixed_points_folds_and_a_sharp_force(options, target, T):
     assert_oscillator_lands(jc.steer(oscillator(**options), 0, [target, 0], T))
 
 
+@pytest.mark.slow
 def test_a_chain_of_ten_duffing_masses_driven_at_every_other_mass():
     K, B = -rod(10)[0], np.eye(10)[:, ::2]
     system = jc.SemilinearSystem(jc.SecondOrderSystem(K, B), lambda t, x: -(x**3))
@@ -127,51 +138,55 @@ def test_a_failure_names_its_cause(options, status, cause):
     assert caught.value.plan.energy == np.inf
 
 
-def motion(p):
-    K, B, gravity, cubic, wall, x0, x1, T = p
-    system = oscillator(K, B, gravity, cubic, wall=wall)
-    plan = jc.steer(system, x0, [x1, 0], T, resolution=16, throw=False)
-    return jnp.concatenate([plan.energy[None], plan.u(0.7), plan.x(0.7)]), plan.status
+def motion(p, resolution=None):
+    K, B, gravity, cubic, wall, pulse, x0, x1, T = p
+    system = oscillator(K, B, gravity, cubic, wall=wall, pulse=pulse)
+    plan = jc.steer(system, x0, [x1, 0], T, resolution=resolution, throw=False)
+    return jnp.concatenate([plan.energy[None], plan.u(0.7), plan.x(0.7)]), plan
 
 
 def test_gradients_in_a_batch_whose_members_converge_each_in_its_own_way_or_fail():
     cases = {
-        (0.1, 1.2, 1, 0, 9, 0.1, np.pi, 3): jc.Status.OK,  # by the paper's iteration
-        (0.0, 1.0, 1, 0, 9, 0.1, np.pi, 8): jc.Status.OK,  # by Newton's method
-        (1.0, 1.0, 0, 1, 99, 0.1, 3, 6): jc.Status.OK,  # by the direct solve
-        (0.0, 1.0, 1, 0, 1, 0.1, np.pi, 3): jc.Status.NOT_FINITE,
-        (1e5, 1.0, 0, 0, 9, 0.1, 1, 3): jc.Status.UNRESOLVED,
-        (0.0, 1.0, 1, 0, 9, 0.1, 1, -3): jc.Status.INVALID_INPUT,
+        (1.0, 1.0, 0.1, 0, 9, 0, 0.1, 2, 1): jc.Status.OK,  # on two panels
+        (0.1, 1.2, 0, 1, 9, 0, 0.1, 1.5, 2): jc.Status.OK,  # by the paper's iteration
+        (0.0, 1.0, 1, 0, 9, 0, 0.1, np.pi, 8): jc.Status.OK,  # by Newton's method
+        (1.0, 1.0, 0, 1, 99, 0, 0.1, 3, 6): jc.Status.OK,  # by the direct solve
+        (0.0, 1.0, 1, 0, 1, 0, 0.1, np.pi, 3): jc.Status.NOT_FINITE,
+        (1e5, 1.0, 0, 0, 9, 0, 0.1, 1, 3): jc.Status.UNRESOLVED,
+        (1.0, 1.0, 0.1, 0, 9, 100, 0.1, 2, 1): jc.Status.UNRESOLVED,
+        (0.0, 1.0, 1, 0, 9, 0, 0.1, 1, -3): jc.Status.INVALID_INPUT,
     }
     points = np.array(list(cases))
-    jacobians, status = jax.jit(jax.vmap(jax.jacrev(motion, has_aux=True)))(points)
-    np.testing.assert_array_equal(status, list(cases.values()))
-    np.testing.assert_array_equal(jacobians[3:, 0], 0)
-    for point, jacobian in zip(points[:3], jacobians, strict=False):
-        changes = [motion(point + step)[0] - motion(point - step)[0] for step in 1e-5 * np.eye(8)]
-        for row, expected in zip(jacobian, np.transpose(changes) / 2e-5, strict=True):
+    jacobians, plans = jax.jit(jax.vmap(jax.jacrev(motion, has_aux=True)))(points)
+    np.testing.assert_array_equal(plans.status, list(cases.values()))
+    np.testing.assert_array_equal(jacobians[4:, 0], 0)
+    assert_oscillator_lands(jax.tree.map(lambda leaf: leaf[0], plans))
+    # No mesh here would follow a change in the pulse.
+    varied = np.delete(np.eye(9), 5, axis=0)
+    for point, jacobian in zip(points[:4], jacobians, strict=False):
+        changes = [motion(point + d, 32)[0] - motion(point - d, 32)[0] for d in 1e-5 * varied]
+        for row, expected in zip(jacobian @ varied.T, np.transpose(changes) / 2e-5, strict=True):
             assert relative_error(row, expected) < 1e-6
 
 
-def test_a_traced_batch_takes_a_coarse_mesh_only_if_that_sees_the_whole_force():
-    def force(t, x, height, xp=jnp):
-        # The pulse lies between the nodes of two panels and of four.
-        return -0.01 * xp.sin(x) + height * xp.exp(-(((t - 0.3815) / 0.002) ** 2))
+def test_a_fourth_derivative_is_refused():
+    def energy(target):
+        return jc.steer(oscillator(gravity=1), 0, [target, 0], 3, resolution=8).energy
 
-    spring = jc.SecondOrderSystem(1, 1)
+    with pytest.raises(NotImplementedError, match="three times"):
+        jax.grad(jax.grad(jax.grad(jax.grad(energy))))(1.0)
 
-    def plan(height, target):
-        system = jc.SemilinearSystem(spring, lambda t, x: force(t, x, height))
-        return jc.steer(system, 0, [target, 0], 1, throw=False)
 
-    plans = jax.jit(jax.vmap(plan))
-    smooth = plans(np.zeros(2), np.array([1.0, 2.0]))
-    second = jax.tree.map(lambda leaf: leaf[1], smooth)
-    assert scipy_miss(second, lambda t, z, u: [z[1], u[0] - z[0] + force(t, z[0], 0, np)]) < 1e-9
-    assert relative_error(second.x([0, 1]), np.array([[0], [2]])) < 1e-12
-    pulsed = plans(np.array([100.0, 0.0]), np.array([1.0, 2.0]))
-    np.testing.assert_array_equal(pulsed.status, [jc.Status.UNRESOLVED, jc.Status.OK])
-    assert relative_error(pulsed.u([0.3, 0.9])[1], smooth.u([0.3, 0.9])[1]) < 1e-9
+@pytest.mark.slow
+def test_a_long_batch_agrees_with_its_members_whichever_way_each_is_solved():
+    system = oscillator(K=1, gravity=0.1, cubic=0.05)
+    targets = np.random.default_rng(0).permutation([*np.linspace(-6, 6, 299), np.nan])
+    plans = jax.jit(jax.vmap(lambda x1: jc.steer(system, 0.1, [x1, 0], 3, throw=False)))(targets)
+    np.testing.assert_array_equal(plans.ok, np.isfinite(targets))
+    for k in np.flatnonzero(plans.ok)[::10]:
+        alone = jc.steer(system, 0.1, [targets[k], 0], 3)
+        assert plans.energy[k] == pytest.approx(float(alone.energy), rel=1e-9)
+        assert_oscillator_lands(jax.tree.map(lambda leaf, k=k: leaf[k], plans))
 
 
 def varying(a=0.0, b=0.0, switch=0.0, at=1.234):

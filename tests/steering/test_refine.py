@@ -4,6 +4,7 @@ Compiling takes nearly all of the time here, so most tests share one shape of sy
 """
 
 import io
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from scipy.optimize import minimize
 
 import jaxctrl as jc
 from jaxctrl._steering.refinement import progress
+from jaxctrl._steering.refinement.steps import propose
 
 
 def oscillator(K=0.0, gravity=0.0, cubic=0.0, spring=0.0, B=1.0, floor=-1e9):
@@ -38,9 +40,10 @@ def integrate(plan, K=0.0, gravity=0.0, cubic=0.0):
         u = np.asarray(plan.u(t))[0]
         return z[1], u - K * z[0] - gravity * np.sin(z[0]) - cubic * z[0] ** 3, u**2
 
-    end = solve_ivp(rate, (0, float(plan.T)), np.zeros(3), "DOP853", rtol=1e-11, atol=1e-11).y[
-        :, -1
-    ]
+    # An explicit method misjudges its error across a kink.
+    end, edges = np.zeros(3), np.unique([0, *plan._path.kinks(), plan.T])
+    for span in itertools.pairwise(edges):
+        end = solve_ivp(rate, span, end, "DOP853", rtol=1e-11, atol=1e-11).y[:, -1]
     return np.linalg.norm(end[:2] - np.ravel(plan.x1)), end[2]
 
 
@@ -159,6 +162,20 @@ def test_a_traced_batch_with_another_optimiser_has_a_status_each():
     # The ramp is limit·(1/2 - t)/a, with a as in `saturated_energy`.
     a = np.sqrt(3 / 4 - 3 / 5)
     np.testing.assert_allclose(slopes[:2], [0, 0.05 * (1 / a - 3 / (10 * a**3))], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lbfgs(), optax.polyak_sgd(), optax.noisy_sgd(0.5, 1e-9, key=0)],
+    ids=["line search", "needs the value", "holds a key"],
+)
+def test_optimisers_with_special_needs_propose_a_descent(optimizer):
+    v, gradient = jnp.array([0.6, 0.8]), jnp.array([0.6, 0.0])
+    memory = optimizer.init(v)
+    update, new = jax.jit(propose, static_argnums=0)(optimizer, memory, v, gradient)
+    assert jnp.linalg.norm(v + update) < 0.9
+    # A loop carries the state.
+    assert jax.tree.map(jnp.shape, new) == jax.tree.map(jnp.shape, memory)
 
 
 def test_bounded_steps_match_a_quadratic_program():

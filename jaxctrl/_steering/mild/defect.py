@@ -12,19 +12,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from jaxctrl._linalg.norms import norm
+from jaxctrl._linalg.stacks import total
 from jaxctrl._response import collocation
-from jaxctrl._response.linearisation import force_jacobian
-from jaxctrl._steering.mild.maps import PANELS, Maps, forces
+from jaxctrl._steering.fixed_point import Equations
+from jaxctrl._steering.mild.forces import force_rows
 
-# Evenly spaced on each panel, so that no pulse as long as a hundredth of the horizon lies between.
+# Evenly spaced on each panel. On two panels, no pulse of a hundredth of the horizon lies between.
 _SAMPLES = 52
-# They are taken in turns that reuse one buffer, since fresh memory costs more than f does.
-_TURNS = 4
 
 
 class Defect(NamedTuple):
@@ -36,41 +34,66 @@ class Defect(NamedTuple):
     feedback: Float[Array, ""]
 
 
-def measure_defect(
-    maps: Maps, X: Float[Array, "n P q"], F: Float[Array, "n P q"], error: Float[Array, ""]
-) -> Defect:
-    """For the polynomials through the positions X and the force F. `error` is τ."""
-    system, grid, (n, _, q) = maps.equations.system, maps.equations.grid, X.shape
-    R = jnp.moveaxis(maps.equations.reach.forces.reshape(-1, PANELS, q, n), -1, 1) / grid.weights
-    h, starts = grid.lengths[0], np.arange(PANELS, dtype=X.dtype)[:, None]
+class Gauge(NamedTuple):
+    """The samples of the defect, and what the linear part makes of each."""
 
-    def turn(_: None, samples: tuple[Array, Array, Array]) -> tuple[None, tuple[Array, Array]]:
-        places, weights, interpolation = samples
-        defect = forces(system, h * (starts + places), X @ interpolation) - F @ interpolation
-        effects = ((R @ interpolation) * h * weights).reshape(len(R), -1).T
-        lengths = jnp.broadcast_to(h * weights, defect.shape).ravel()
-        return None, (defect.ravel() @ effects, abs(defect).ravel() @ lengths)
+    times: Float[Array, " samples"]
+    weights: Float[Array, " n*samples"]
+    effects: Float[Array, "n*samples p"]
+    largest_response: Float[Array, ""]
+    # The furthest that a unit impulse of force moves a position, with no input to oppose it.
+    compliance: Float[Array, ""]
 
-    shifts, sizes = lax.scan(turn, None, _samples(X.dtype))[1]
+    @staticmethod
+    def of(equations: Equations, compliance: Float[Array, ""]) -> "Gauge":
+        """For equal panels."""
+        grid, n = equations.grid, equations.system._size
+        (P, q), h = grid.times.shape, grid.lengths[0]
+        places, weights, interpolation = _samples(h.dtype)
+        R = jnp.moveaxis(equations.reach.forces.reshape(-1, P, q, n), -1, 1) / grid.weights
+        times = h * (np.arange(P, dtype=h.dtype)[:, None] + places).ravel()
+        weights = h * np.tile(weights, n * P)
+        effects = (R @ interpolation).reshape(len(R), -1) * weights
+        return Gauge(times, weights, effects.T, norm(R, axis=0).max(), compliance)
 
-    def slope(t: Array, x: Array) -> Array:
-        return abs(force_jacobian(system, t, x))
+    def measure(
+        self,
+        equations: Equations,
+        X: Float[Array, "n Pq"],
+        F: Float[Array, " nPq"],
+        error: Float[Array, ""],
+    ) -> Defect:
+        """For the polynomials through the positions X and the force F. `error` is τ."""
+        system, grid, n = equations.system, equations.grid, len(X)
 
-    slopes = jax.vmap(slope, (0, 1), 2)(grid.times.ravel(), X.reshape(n, -1))
-    exposure = slopes.ravel() @ jnp.tile(grid.weights.ravel(), n * n)
-    gain = norm(R, axis=0).max() * jnp.exp(maps.compliance * exposure)
-    feedback = gain * exposure * error
-    return Defect(shifts.sum(0), gain * sizes.sum() + feedback, feedback)
+        def sampled(values: Array) -> Array:
+            return (values.reshape(-1, grid.times.shape[1]) @ _samples(X.dtype)[2]).ravel()
+
+        def slopes(direction: Array) -> Array:
+            force = functools.partial(force_rows, system, grid.times.ravel())
+            rows = jax.jvp(force, (X,), (jnp.broadcast_to(direction[:, None], X.shape),))[1]
+            # f may be finite where its derivative is not, as ‖x‖x is at rest.
+            sizes = total(jnp.where(jnp.isfinite(row), abs(row), 0) for row in rows)
+            return sizes.reshape(-1, X.shape[1]).sum(0)
+
+        rows = force_rows(system, self.times, sampled(X).reshape(n, -1))
+        pairs = zip(rows, jnp.split(sampled(F), len(rows)), strict=True)
+        defect = jnp.concatenate([true - taken for true, taken in pairs])
+        exposure = total(jax.vmap(slopes)(jnp.eye(n, dtype=X.dtype))) @ grid.weights.ravel()
+        gain = self.largest_response * jnp.exp(self.compliance * exposure)
+        feedback = gain * exposure * error
+        return Defect(
+            defect @ self.effects, gain * (abs(defect) @ self.weights) + feedback, feedback
+        )
 
 
 @functools.cache
 def _samples(dtype: np.dtype) -> tuple[np.ndarray, ...]:
-    """For each turn: places in a panel, quadrature weights, and the map from values at the nodes.
+    """Places in a panel, quadrature weights, and the map from values at the nodes.
 
     The weights are the least that are as exact as the nodes' own. All are positive.
     """
     x, expand = np.linspace(-1, 1, _SAMPLES), collocation.rule(dtype).expand
     weights = np.linalg.pinv(legendre.legvander(x, 2 * len(expand) - 2))[0]
     interpolation = (legendre.legvander(x, len(expand) - 1) @ expand).T
-    parts = (x + 1) / 2, weights, interpolation
-    return tuple(np.stack(np.split(part.astype(dtype), _TURNS, axis=-1)) for part in parts)
+    return tuple(part.astype(dtype) for part in ((x + 1) / 2, weights, interpolation))

@@ -1,4 +1,4 @@
-"""The linear maps of a problem on two panels, each as one matrix that a batch can share.
+"""The linear maps of a problem on a few equal panels, each as one matrix that a batch can share.
 
 Vectors multiply from the left, and values at the nodes have the nodes on the last axis. Under
 `vmap` a map is then one matrix product, with nothing to transpose.
@@ -11,36 +11,33 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxctrl._response import collocation
-from jaxctrl._response.collocation import Grid, Panels
+from jaxctrl._steering import nodal
 from jaxctrl._steering.fixed_point import Equations
-from jaxctrl._steering.nodal import node_states
+from jaxctrl._steering.mild.defect import Gauge
 from jaxctrl._systems.base import System
 from jaxctrl._systems.states import Task
 
-PANELS = 2
-
 
 class Map(NamedTuple):
-    """A linear function of several arrays, with a matrix for each."""
+    """A linear function of several arrays."""
 
-    matrices: list[Float[Array, "argument *result"]]
+    matrix: Float[Array, "arguments results"]
 
     @staticmethod
     def of(function: Callable[..., Array], shapes: list[tuple[int, ...]], dtype: Any) -> "Map":
         sizes = [math.prod(shape) for shape in shapes]
 
         def image(unit: Array) -> Array:
-            return function(*map(jnp.reshape, jax.lax.split(unit, sizes), shapes))
+            return function(*map(jnp.reshape, lax.split(unit, sizes), shapes)).ravel()
 
-        return Map(list(jax.lax.split(jax.vmap(image)(jnp.eye(sum(sizes), dtype=dtype)), sizes)))
+        return Map(jax.vmap(image)(jnp.eye(sum(sizes), dtype=dtype)))
 
-    def __call__(self, *arguments: Array) -> Array:
-        matrix = jnp.concatenate(self.matrices)
-        vector = jnp.concatenate([argument.ravel() for argument in arguments])
-        return (vector @ matrix.reshape(len(vector), -1)).reshape(matrix.shape[1:])
+    def __call__(self, *arguments: Array) -> Float[Array, " results"]:
+        return jnp.concatenate([argument.ravel() for argument in arguments]) @ self.matrix
 
 
 class Maps(NamedTuple):
@@ -48,18 +45,23 @@ class Maps(NamedTuple):
 
     edges: Float[Array, " P+1"]
     equations: Equations
-    # From x0, x1 and F to the least-energy motion against F: its `states`, and its input's c.
-    states: Map
+    # From x0, x1 and F to the least-energy motion against F: the c of its input, and at the
+    # nodes the derivatives of its position.
     coordinates: Map
+    derivatives: Map
+    # The part of the position that is due to x0 and x1, and that due to F.
+    unforced: Map
+    forced: Map
     # From x0, v and F to Cx(T), on a mesh twice as fine.
     replay: Map
-    # The furthest that a unit impulse of force moves a position, with no input to oppose it.
-    compliance: Float[Array, ""]
+    gauge: Gauge
+    condition: Float[Array, ""]
 
     @staticmethod
-    def of(system: System, task: Task, T: Float[Array, ""]) -> "Maps":
-        edges, panels = _equal_panels(system, T, PANELS)
-        equations = Equations.of(system, task, T, edges, panels=panels)
+    def of(system: System, task: Task, T: Float[Array, ""], count: int) -> "Maps":
+        edges = jnp.linspace(0, 1, count + 1, dtype=T.dtype)
+        panels, halves = (collocation.equal_panels(system, T, k) for k in (count, 2 * count))
+        equations = Equations.of(system, task, T, edges, panels)
         goal, grid, n = equations.goal, equations.grid, system._size
         start, inputs, force = goal.x0.shape, equations.V.shape[:1], (n, *grid.times.shape)
 
@@ -67,45 +69,37 @@ class Maps(NamedTuple):
             moved = dataclasses.replace(equations, goal=goal._replace(x0=x0, x1=x1))
             return moved.coordinates_against(_nodes_first(F))
 
-        coordinates = Map.of(steered, [start, goal.x1.shape, force], T.dtype)
-
-        def states(x0: Array, x1: Array, F: Array) -> Array:
+        def motion(x0: Array, x1: Array, F: Array) -> Array:
             U = equations.inputs(equations.V @ coordinates(x0, x1, F))
             driven = collocation.drive(U, _nodes_first(F))
-            return jnp.moveaxis(node_states(panels, x0, driven), -1, 0)
+            return jnp.moveaxis(collocation.respond(panels, x0, driven)[0], -1, 0)
 
         def replay(x0: Array, v: Array, F: Array) -> Array:
-            halves = map(collocation.on_halves, (equations.inputs(v), _nodes_first(F)))
-            ends = _equal_panels(system, T, 2 * PANELS)[1].ends
-            return goal.C @ collocation.follow(ends, x0, collocation.drive(*halves))[1]
+            driven = map(collocation.on_halves, (equations.inputs(v), _nodes_first(F)))
+            return goal.C @ collocation.follow(halves.ends, x0, collocation.drive(*driven))[1]
 
         def pushed(impulses: Array) -> Array:
-            U, F = jnp.zeros((PANELS, inputs[0] // PANELS), T.dtype), impulses / grid.weights
+            U, F = jnp.zeros((count, inputs[0] // count), T.dtype), impulses / grid.weights
             driven = collocation.drive(U, _nodes_first(F))
             return collocation.respond(panels.positions(n), jnp.zeros(start, T.dtype), driven)[0]
 
+        coordinates = Map.of(steered, [start, goal.x1.shape, force], T.dtype)
+        states = Map.of(motion, [start, goal.x1.shape, force], T.dtype).matrix
+        positions, derivatives = jnp.split(states, [math.prod(force)], axis=1)
+        parts = jnp.split(positions, [goal.x0.size + goal.x1.size])
+        compliance = abs(Map.of(pushed, [force], T.dtype).matrix).max()
         return Maps(
             edges,
             equations,
-            Map.of(states, [start, goal.x1.shape, force], T.dtype),
             coordinates,
+            Map(derivatives),
+            Map(parts[0]),
+            Map(parts[1]),
             Map.of(replay, [start, inputs, force], T.dtype),
-            abs(Map.of(pushed, [force], T.dtype).matrices[0]).max(),
+            Gauge.of(equations, compliance),
+            nodal.condition_of(equations.reach.inputs),
         )
-
-
-def forces(system: System, times: Float[Array, "P k"], X: Float[Array, "n P k"]) -> Array:
-    """`collocation.forces`, with the nodes last."""
-    F = jax.vmap(system._force, (0, 1), 1)(times.ravel(), X.reshape(len(X), -1))
-    return F.reshape(X.shape)
 
 
 def _nodes_first(values: Float[Array, "d P q"]) -> Float[Array, "P q d"]:
     return jnp.moveaxis(values, 0, -1)
-
-
-def _equal_panels(system: System, T: Float[Array, ""], count: int) -> tuple[Array, Panels]:
-    """The edges and the maps. The linear part is constant, so one panel's map serves all."""
-    edges = jnp.linspace(0, 1, count + 1, dtype=T.dtype)
-    first = collocation.build_panels(system, Grid.of(edges[:2], T))
-    return edges, Panels(*(jnp.broadcast_to(part, (count, *part.shape[1:])) for part in first))

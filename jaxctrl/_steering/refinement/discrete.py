@@ -10,6 +10,7 @@ from jaxctrl._linalg.norms import norm, squared_norm
 from jaxctrl._linalg.tracing import compiled, select, with_derivatives_of
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Panels
+from jaxctrl._response.meshes import MOST_ENTRIES
 from jaxctrl._steering.nodal import Whitening
 from jaxctrl._steering.plan import Path, Plan
 from jaxctrl._steering.refinement.bounds import Bounds, clip
@@ -17,9 +18,6 @@ from jaxctrl._steering.refinement.model import Problem
 from jaxctrl._steering.refinement.projection import Plane, project, solve_face
 from jaxctrl._steering.replay import Landing
 from jaxctrl._steering.status import Status, first_failure
-
-# The entries of all steps' matrices together, which keeps a solve to a few GB.
-_MOST_ENTRIES = 6e7
 
 
 class StepPath(Path):
@@ -48,7 +46,7 @@ def count_steps(problem: Problem, resolution: int | None) -> int:
         )
     steps = resolution or int(np.nan_to_num(T, posinf=1).clip(1))
     N = system.order * system._size
-    if steps * (N + 64) * (N + system._inputs) > _MOST_ENTRIES:
+    if steps * (N + 64) * (N + system._inputs) > MOST_ENTRIES:
         raise ValueError(f"{steps} steps are too many to bound the input at each; use fewer.")
     return steps
 

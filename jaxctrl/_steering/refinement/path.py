@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 from jaxctrl._linalg.tracing import full_precision, select
 from jaxctrl._response import collocation
 from jaxctrl._steering.nodal import MeshedPath, NodalPath
+from jaxctrl._steering.orders import differentiable_up_to
 from jaxctrl._steering.plan import Path
 from jaxctrl._steering.refinement.bounds import Bounds, clip
 from jaxctrl._steering.refinement.krylov import solve_near_identity
@@ -24,6 +25,11 @@ from jaxctrl._steering.refinement.model import Model, Problem
 from jaxctrl._steering.refinement.projection import solve_face
 
 _Nodes = tuple[Float[Array, "P q m"], Float[Array, "P q+1 N"]]
+
+_TOO_HIGH = (
+    "A refined plan's energy can be differentiated twice in the problem's data, and its input and "
+    "state once; use finite differences beyond that."
+)
 
 
 class Minimum(eqx.Module):
@@ -128,7 +134,7 @@ def _nodes(problem: Problem, minimum: Minimum) -> _Nodes:
 @full_precision
 def _nodes_rule(primals: Any, tangents: Any) -> tuple[_Nodes, _Nodes]:
     # The mesh does not follow the kinks, which the next derivative would feel.
-    problem, minimum = _last_derivative(primals[0]), primals[1]
+    problem, minimum = differentiable_up_to(0, primals[0], _TOO_HIGH), primals[1]
     X = minimum.states[:, 1:, : problem.system._size]
 
     def motion(problem: Problem, X: Array) -> tuple[_Nodes, Array]:
@@ -179,16 +185,3 @@ def _step(model: Model, minimum: Minimum, X: Float[Array, "P q n"]) -> tuple[Arr
     w = solve_face(linear.plane, linear.visible, free.ravel(), pinned)
     v = jnp.where(free.ravel(), w, pinned)
     return v @ v, model.inputs(w), model.inputs(v), model.positions(linear, v)
-
-
-@eqx.filter_custom_jvp
-def _last_derivative(problem: Problem) -> Problem:
-    return problem
-
-
-@_last_derivative.def_jvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "A refined plan's energy can be differentiated twice in the problem's data, and its input "
-        "and state once; use finite differences beyond that."
-    )

@@ -23,7 +23,8 @@ def reporting(*, traced: bool) -> Iterator[bool]:
     from tqdm import tqdm
 
     text = "Refining: trial {n}{postfix}, {elapsed}"
-    with tqdm(bar_format=text, delay=_PATIENCE, miniters=1, leave=False) as line:
+    pace: Any = {"delay": _PATIENCE, "mininterval": _PATIENCE / 20, "miniters": 1}
+    with tqdm(bar_format=text, leave=False, **pace) as line:
         _lines.append(line)
         try:
             yield True

@@ -176,4 +176,5 @@ def _replay(problem: Problem, last: _Round) -> Float[Array, " N"]:
     else:
         both = sample(last.edges, both, Grid.of(fine, jnp.ones_like(T)).times)
     U, X = clip(both[..., :m], bounds), both[..., m:]
-    return replay(system, Grid.of(fine, T), task.start.ravel(), U, X)
+    grid = Grid.of(fine, T)
+    return replay(system, grid, collocation.build_panels(system, grid), task.start.ravel(), U, X)

@@ -15,7 +15,7 @@ from jaxctrl._steering.bilinear.solve import refined_bilinear_plan
 from jaxctrl._steering.descent import LinearPath
 from jaxctrl._steering.linear import linear_plan
 from jaxctrl._steering.nodal import MeshedPath
-from jaxctrl._steering.plan import Path, Plan, require_landing
+from jaxctrl._steering.plan import Path, Plan, require_landing, require_one_plan
 from jaxctrl._steering.refinement import progress
 from jaxctrl._steering.refinement.bounds import read_bounds
 from jaxctrl._steering.refinement.discrete import bounded_steps, count_steps
@@ -83,10 +83,7 @@ def refine(
         >>> print(f"{plan.energy:.4f} {limited.energy:.4f}", limited.u([0, 1]).ravel())
         12.0000 12.0901 [ 5. -5.]
     """
-    if not isinstance(plan, Plan):
-        raise ValueError(f"refine takes a plan from steer, but got a {type(plan).__name__}.")
-    if plan.status.ndim:
-        raise ValueError("This is a batch of plans; refine it with jax.vmap(jaxctrl.refine).")
+    require_one_plan(plan, "refine")
     path = plan._path
     problem = Problem(path.system, path.task, path.T, read_bounds(bounds, path.system))
     if isinstance(plan, BilinearPlan):
@@ -102,11 +99,8 @@ def refine(
     system = problem.system
     if problem.bounds is None and isinstance(system, TimeInvariantSystem):
         # This is the problem that `steer` solves, and to more digits than a mesh keeps.
-        plan = (
-            plan
-            if isinstance(path, LinearPath)
-            else linear_plan(system, path.task, path.T, plan.tol)
-        )
+        if not isinstance(path, LinearPath):
+            plan = linear_plan(system, path.task, path.T, plan.tol)
     elif system.discrete:
         plan = bounded_steps(lax.stop_gradient(plan), problem, count_steps(problem, resolution))
     # A complex plan is linear and has no bounds, so it has the least energy already.
