@@ -173,6 +173,14 @@ class Plan(eqx.Module):
         )
 
 
+def require_one_plan(plan: Any, verb: str) -> None:
+    """Refuse whatever is not a plan, and a batch of them."""
+    if not isinstance(plan, Plan):
+        raise ValueError(f"{verb} takes a plan from steer, but got a {type(plan).__name__}.")
+    if plan.status.ndim:
+        raise ValueError(f"This is a batch of plans; pass it to jax.vmap(jaxctrl.{verb}).")
+
+
 def require_landing(plan: Plan) -> Plan:
     """Raise for a plan that failed: now if that is known, or else when it is used."""
     dtype = plan.system._dtype

@@ -74,6 +74,14 @@ class SteeringError(RuntimeError):
     Attributes:
         status: The `Status` that names the cause.
         plan: The plan that missed, or None if no plan was asked for.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> try:
+        ...     jc.steer(jc.LinearSystem([[-1, 0], [0, -1]], [1, 0]), [0, 0], [3, 4], 1)
+        ... except jc.SteeringError as error:
+        ...     print(error.status.name, f"{error.plan.miss:.1f}")
+        UNREACHABLE 0.8
     """
 
     def __init__(

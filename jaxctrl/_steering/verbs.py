@@ -1,6 +1,7 @@
 """`steer` and `minimum_energy`: read the problem, solve it, and report a failure."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,7 +10,8 @@ from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._response.meshes import read_resolution
 from jaxctrl._response.schedule import explain_uncovered
 from jaxctrl._steering.bilinear.solve import bilinear_plan
-from jaxctrl._steering.linear import linear_energy, linear_plan
+from jaxctrl._steering.energy import linear_energy
+from jaxctrl._steering.linear import linear_plan
 from jaxctrl._steering.meshed import meshed_plan
 from jaxctrl._steering.plan import Plan, require_landing
 from jaxctrl._steering.quadratic.cost import QuadraticCost
@@ -19,7 +21,7 @@ from jaxctrl._systems.base import System
 from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.options import read_tolerance
-from jaxctrl._systems.states import read_task
+from jaxctrl._systems.states import Task, read_task
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl._systems.times import read_horizon
 
@@ -64,7 +66,7 @@ def steer(
         tol: The largest miss, relative to max(‖x0‖, ‖x1‖), that counts as landing. The default
             is 1e-6 in double precision and 1e-3 in single.
         resolution: For a system solved on a mesh, a number of equal panels. By default the mesh
-            adapts, except under `jit` or `vmap`, where it is guessed.
+            adapts, except under `jit` or `vmap`, where it is guessed. Other systems ignore it.
         q: For a bilinear system, how many times its group of controls is applied.
         K: For a bilinear system, the gain on the root locus that gives those controls. By default
             q and K give the least energy times length among plans that land with ease.
@@ -90,21 +92,8 @@ def steer(
           condition  1.9e+01
     """
     system, task = read_task(as_system(system), x0, x1, output)
-    tol, resolution = read_tolerance(tol, system._dtype), read_resolution(resolution)
-    if isinstance(system, BilinearSystem):
-        if cost is not None:
-            raise ValueError("A bilinear system has no cost but the energy; leave cost out.")
-        return bilinear_plan(system, task, T, tol, q, K, throw)
-    if q is not None or K is not None:
-        raise ValueError(
-            f"q and K are for a bilinear system; leave them out for a {type(system).__name__}."
-        )
-    if cost is not None:
-        plan = quadratic_plan(system, task, T, tol, cost)
-    elif isinstance(system, TimeInvariantSystem):
-        plan = linear_plan(system, task, read_horizon(system, T), tol)
-    else:
-        plan = meshed_plan(system, task, T, tol, resolution)
+    options = _Options(cost, read_resolution(resolution), q, K, throw)
+    plan = _plan(system, task, T, read_tolerance(tol, system._dtype), options)
     return require_landing(plan) if throw else plan
 
 
@@ -166,3 +155,43 @@ def minimum_energy(
     if throw and status != Status.OK:
         raise failure(status, miss, tol, system._dtype)
     return energy
+
+
+class _Options(NamedTuple):
+    """The arguments of `steer` that only some methods read."""
+
+    cost: QuadraticCost | None
+    resolution: int | None
+    q: int | None
+    K: float | None
+    throw: bool
+
+    def refuse(self, system: System, *names: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                kind = "time-invariant linear" if name == "cost" else "bilinear"
+                raise ValueError(
+                    f"{name} is for a {kind} system; leave {name} out for a "
+                    f"{type(system).__name__}."
+                )
+
+
+@functools.singledispatch
+def _plan(system: System, task: Task, T: Any, tol: Array, options: _Options) -> Plan:
+    """A mesh serves every kind of system that has no method of its own."""
+    options.refuse(system, "cost", "q", "K")
+    return meshed_plan(system, task, T, tol, options.resolution)
+
+
+@_plan.register(TimeInvariantSystem)
+def _(system: TimeInvariantSystem, task: Task, T: Any, tol: Array, options: _Options) -> Plan:
+    options.refuse(system, "q", "K")
+    if options.cost is None:
+        return linear_plan(system, task, read_horizon(system, T), tol)
+    return quadratic_plan(system, task, T, tol, options.cost)
+
+
+@_plan.register(BilinearSystem)
+def _(system: BilinearSystem, task: Task, T: Any, tol: Array, options: _Options) -> Plan:
+    options.refuse(system, "cost")
+    return bilinear_plan(system, task, T, tol, options.q, options.K, options.throw)

@@ -13,7 +13,7 @@ from jaxctrl._linalg.norms import norm
 from jaxctrl._linalg.tracing import compiled
 from jaxctrl._response.problem import CAUSES, Outcome
 from jaxctrl._response.running import MAX_STEPS, pose, read_max_steps, require_done, run_twice
-from jaxctrl._steering.plan import Plan, require_landing
+from jaxctrl._steering.plan import Plan, require_landing, require_one_plan
 from jaxctrl._steering.status import SteeringError
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
@@ -92,7 +92,7 @@ def verify(
     plan's own motion. It runs twice with different steps, to estimate its own error.
 
     Args:
-        plan: A plan from `steer`.
+        plan: A plan from `steer` or `refine`.
         system: The plant to apply the input to, with the same states and inputs as the plan's
             system, which is the default. It may be of another kind, such as a semilinear plant
             for a linear plan. An output target keeps the plan's matrix C.
@@ -117,14 +117,11 @@ def verify(
         >>> print(check.ok, check.miss < 1e-14, f"{check.energy:.10f}")
         True True 12.0000000000
     """
-    if not isinstance(plan, Plan):
-        raise ValueError(f"verify takes a plan from steer, but got a {type(plan).__name__}.")
-    if plan.status.ndim:
-        raise ValueError("This is a batch of plans; verify it with jax.vmap(jaxctrl.verify).")
+    require_one_plan(plan, "verify")
     if throw and not is_traced(plan.miss) and not np.isfinite(plan.miss):
         require_landing(plan)  # It has no input, and knows why.
     plant = plan.system if system is None else _read_plant(system, plan.system)
-    tol = None if tol is None else read_tolerance(tol, real_dtype(plant._dtype))
+    tol = 10 * plan.tol if tol is None else read_tolerance(tol, plan.tol.dtype)
     result = _verify(plan, plant, tol, read_max_steps(max_steps))
     return require_done(result, result._outcome, "The check", SteeringError) if throw else result
 
@@ -147,7 +144,7 @@ def _read_plant(system: Any, nominal: System) -> System:
 
 
 @compiled("max_steps")
-def _verify(plan: Plan, plant: System, tol: Array | None, max_steps: int) -> Verification:
+def _verify(plan: Plan, plant: System, tol: Array, max_steps: int) -> Verification:
     task, real = plan._task, real_dtype(plant._dtype)
     start, T = task.start.astype(plant._dtype), plan.T.astype(real)
     kinks = plan._path.kinks().astype(real)
@@ -162,4 +159,4 @@ def _verify(plan: Plan, plant: System, tol: Array | None, max_steps: int) -> Ver
     error = _SAFETY * norm(reached - again) + epsilon(real) * norm(reached)
     error = lax.stop_gradient(error / size)
     miss, energy, error = (jnp.where(done, part, jnp.inf) for part in (miss, first.energy, error))
-    return Verification(miss, energy, error, 10 * plan.tol if tol is None else tol, outcome)
+    return Verification(miss, energy, error, tol, outcome)

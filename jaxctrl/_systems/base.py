@@ -41,9 +41,9 @@ class System(eqx.Module):
     ) -> tuple[Inexact[Array, "N N"], Inexact[Array, "N m"]]:
         """A(t) and B(t) of the first-order form."""
 
-    @abc.abstractmethod
     def _astype(self, dtype: np.dtype) -> Self:
         """The same system, computing in another type."""
+        return self if dtype == self._dtype else jax.tree.map(lambda M: M.astype(dtype), self)
 
     @property
     def _is_linear(self) -> bool:

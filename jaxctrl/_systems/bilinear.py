@@ -1,6 +1,6 @@
 """Discrete-time systems whose one input multiplies the state."""
 
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -64,9 +64,6 @@ class BilinearSystem(System):
     @property
     def _layout(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((*self.A.shape[:-1], 1), self.A.dtype)
-
-    def _astype(self, dtype: np.dtype) -> Self:
-        return self if dtype == self._dtype else jax.tree.map(lambda M: M.astype(dtype), self)
 
     def _next_state(
         self, x: Inexact[Array, " n"], u: Inexact[Array, " 1"], scale: Real[Array, ""]

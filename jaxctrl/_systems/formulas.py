@@ -8,11 +8,13 @@ it used becomes a leaf.
 
 import contextlib
 import inspect
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, Literal, Var
@@ -23,6 +25,9 @@ _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+# JAX offers its check of indices only as a setting of the whole process. Two threads that changed
+# it at once would each restore the other's value.
+_SETTING = threading.RLock()
 
 
 class Program:
@@ -68,7 +73,7 @@ class Formula(eqx.Module):
         jaxpr = self._program.jaxpr
         types: list[Any] = [variable.aval for variable in jaxpr.invars[-len(arguments) :]]
         pairs = zip(arguments, types, strict=True)
-        values = [jax.numpy.asarray(value, kind.dtype) for value, kind in pairs]
+        values = [jnp.asarray(value, kind.dtype) for value, kind in pairs]
         return eval_jaxpr(jaxpr, self._numbers, *jax.tree.leaves(self._parameters), *values)[0]
 
     def __getattr__(self, name: str) -> Any:
@@ -111,7 +116,7 @@ def trace(
 
     def hoisted(atom: Any) -> Any:
         dtype = getattr(atom.aval, "dtype", bool)
-        if not (isinstance(atom, Literal) and jax.numpy.issubdtype(dtype, np.inexact)):
+        if not (isinstance(atom, Literal) and jnp.issubdtype(dtype, np.inexact)):
             return atom
         numbers.append(np.asarray(atom.val, dtype))
         variables.append(Var(atom.aval))
@@ -146,9 +151,10 @@ def _require_arguments(function: Callable[..., Any], name: str, count: int) -> N
 @contextlib.contextmanager
 def _checked_indices() -> Iterator[None]:
     """JAX would read x[1] of a single position as x[0], where the velocity may have been meant."""
-    before = jax.config.values["jax_check_static_indices"]
-    jax.config.update("jax_check_static_indices", True)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_check_static_indices", before)
+    with _SETTING:
+        before = jax.config.values["jax_check_static_indices"]
+        jax.config.update("jax_check_static_indices", True)
+        try:
+            yield
+        finally:
+            jax.config.update("jax_check_static_indices", before)

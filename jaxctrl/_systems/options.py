@@ -19,10 +19,15 @@ def read_tolerance(tol: Any, dtype: np.dtype) -> Float[Array, ""]:
 
 
 def read_derivative(system: System, derivative: Any) -> int:
-    highest = 0 if system.discrete else system.order
-    if not isinstance(derivative, int | np.integer) or not 0 <= derivative <= highest:
+    return read_order(derivative, "derivative", 0 if system.discrete else system.order)
+
+
+def read_order(value: Any, name: str, highest: int) -> int:
+    """A number of derivatives, which sets shapes and so cannot be traced."""
+    if is_traced(value):
+        raise ValueError(f'{name} cannot be traced; use static_argnames="{name}" in jax.jit.')
+    if not isinstance(value, int | np.integer) or not 0 <= value <= highest:
         raise ValueError(
-            f"derivative must be a whole number from 0 to {highest} for this system, "
-            f"but is {derivative!r}."
+            f"{name} must be a whole number from 0 to {highest} for this system, but is {value!r}."
         )
-    return int(derivative)
+    return int(value)

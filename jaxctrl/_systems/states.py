@@ -57,21 +57,25 @@ def numbers_of(system: System) -> Numbers:
     return Numbers("system", np.zeros(0, system._dtype), real_dtype(system._dtype))
 
 
+def read_output(system: System, output: Any) -> Numbers | None:
+    """The matrix C that is aimed at, or None for the whole state. True is the system's own."""
+    if isinstance(output, bool | np.bool_):
+        if output and system.C is None:
+            raise ValueError(
+                "output=True needs a system with an output y = Cx, but this one has no C, or lost "
+                "it to feedthrough; pass the matrix itself as output=C."
+            )
+        output = system.C if output else None
+    if is_traced(output) and getattr(output, "dtype", None) == np.bool_ and output.ndim == 0:
+        raise ValueError('output=True cannot be traced; use static_argnames="output" in jax.jit.')
+    return read_output_matrix(output, system._size, "output")
+
+
 def read_task(system: Kind, x0: Any, x1: Any, output: Any) -> tuple[Kind, Task]:
     """Check a steering problem, and bring the system and the states to one type."""
     if system._inputs == 0:
         raise ValueError("The system has no inputs to steer it with; give it an input matrix B.")
-    if output is True and system.C is None:
-        raise ValueError(
-            "output=True needs a system with an output y = Cx, which a model with feedthrough "
-            "does not have; pass the matrix itself as output=C."
-        )
-    if isinstance(output, bool | np.bool_):
-        output = system.C if output else None
-    if is_traced(output) and getattr(output, "dtype", None) == np.bool_ and output.ndim == 0:
-        raise ValueError('output=True cannot be traced; use static_argnames="output" in jax.jit.')
-    C = read_output_matrix(output, system._size, "output")
-    start = read_start(system, x0)
+    C, start = read_output(system, output), read_start(system, x0)
     width, entry = (system._size, "state") if C is None else (len(C.values), "output")
     target = read_rows(x1, "x1", width, system.order, entry)
     given = numbers_of(system), start, target, *([] if C is None else [C])

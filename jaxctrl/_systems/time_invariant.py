@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, Inexact, Real
 
 from jaxctrl._linalg.exponential import expm
@@ -47,9 +46,6 @@ class TimeInvariantSystem(System):
     def _coefficients(self, t: Real[Array, ""]) -> tuple[Array, Array]:
         form = self.first_order()
         return form.A, form.B
-
-    def _astype(self, dtype: np.dtype) -> Self:
-        return self if dtype == self._dtype else jax.tree.map(lambda M: M.astype(dtype), self)
 
     def _with_inputs(self, B: Inexact[Array, "n k"]) -> Self:
         return eqx.tree_at(lambda system: system.B, self, B)

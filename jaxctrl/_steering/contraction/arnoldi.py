@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxctrl._linalg.arrays import epsilon
+from jaxctrl._linalg.factorisations import one_at_a_time
 
 # An integral operator's eigenvalues fall off quickly, so its largest are found in few steps.
 _MOST_STEPS = 128
@@ -35,7 +36,7 @@ def spectral_radius(
         return basis.at[k + 1].set(jnp.where(new, rest / length, 0)), column
 
     H = lax.scan(extend, basis, jnp.arange(steps))[1].T
-    values, vectors = jnp.linalg.eig(H[:-1])
+    values, vectors = one_at_a_time(lambda matrix: tuple(jnp.linalg.eig(matrix)))(H[:-1])
     largest = jnp.argmax(abs(values))
     radius, residual = abs(values[largest]), abs(H[-1, -1] * vectors[-1, largest])
     return radius, residual <= 1e-4 * radius + eps * abs(H).max()

@@ -15,9 +15,9 @@ from jaxctrl._steering.contraction.constants import constants
 from jaxctrl._steering.contraction.kernel import kernel_problem
 from jaxctrl._steering.status import Status
 from jaxctrl._systems.base import System
-from jaxctrl._systems.checks import read_output_matrix
 from jaxctrl._systems.convert import as_system
-from jaxctrl._systems.states import Task, read_task
+from jaxctrl._systems.options import read_order
+from jaxctrl._systems.states import Task, read_output, read_task
 from jaxctrl._systems.summaries import is_printable, summary
 from jaxctrl._systems.times import read_horizon
 
@@ -47,6 +47,13 @@ class Contraction(eqx.Module):
         status: `Status.OK`, or why nothing can be certified: `UNREACHABLE`, `UNRESOLVED`,
             `OVERFLOW`, `NOT_FINITE` or `INVALID_INPUT`. Then both bounds are `inf`, and so is
             whichever of a, b and p is not known, and `max_lipschitz` is 0.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> system, _, _, T = jc.examples.sharma_george_semilinear()
+        >>> found = jc.contraction(system, T, lipschitz=1)
+        >>> print(found.bound < 1, found.certified, f"{found.max_lipschitz:.2f}")
+        False True 2.86
     """
 
     a: Float[Array, ""]
@@ -96,7 +103,8 @@ def contraction(
     Every figure errs upwards by an estimate of its error, which is not interval arithmetic: a, b
     and p by about 1e-7 in double precision, and the sharp bound by 0.02 % to 3 %, as does the a of
     a time-varying system. The cost is about 500 P² singular values of n×n matrices, for P panels
-    that span three radians of the fastest lasting oscillation each. All figures have derivatives.
+    that span three radians of the fastest lasting oscillation each. All figures have first
+    derivatives.
 
     Args:
         system: A semilinear system or just its linear part, real and in continuous time.
@@ -126,23 +134,23 @@ def contraction(
     linear = as_system(system)._linear_part
     if linear.discrete:
         raise ValueError("The certificate is for continuous time, but the system is discrete.")
-    system, C = kernel_problem(*_read_target(linear, output, derivatives))
+    linear, task = _read_target(linear, output, derivatives)
+    if np.iscomplexobj(task.start):
+        raise ValueError(
+            "The certificate is for a real system and output; make states of the real and "
+            "imaginary parts."
+        )
+    system, C = kernel_problem(linear, task)
     T, lipschitz = read_horizon(system, T), _read_lipschitz(lipschitz, system._dtype)
     figures, status = constants(system, C, T, read_resolution(resolution))
-    is_position = derivatives == 0 and (output is None or output is False)
+    is_position = len(task.target) == 1 and task.output is None
     return _certify(figures, status, T, lipschitz, is_position)
 
 
 def _read_target(linear: System, output: Any, derivatives: Any) -> tuple[System, Task]:
-    is_integer = isinstance(derivatives, int | np.integer)
-    if not is_integer or not 0 <= derivatives < linear.order:
-        raise ValueError(
-            f"derivatives must be a whole number from 0 to {linear.order - 1} for this system, "
-            f"but is {derivatives!r}."
-        )
-    given = (linear.C if output else None) if isinstance(output, bool) else output
-    C = read_output_matrix(given, linear._size, "output")
-    target = np.zeros((derivatives + 1, linear._size if C is None else len(C.values)), int)
+    rows = 1 + read_order(derivatives, "derivatives", linear.order - 1)
+    C = read_output(linear, output)
+    target = np.zeros((rows, linear._size if C is None else len(C.values)), int)
     return read_task(linear, np.zeros(linear._size, int), target, output)
 
 

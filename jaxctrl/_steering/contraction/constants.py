@@ -16,11 +16,13 @@ from jaxctrl._steering.contraction.kernel import Kernel, build_kernel, leading_i
 from jaxctrl._steering.contraction.responses import SteadyResponse, look_up
 from jaxctrl._steering.contraction.sampling import spread_over, tabulate
 from jaxctrl._steering.contraction.suprema import (
+    ONCE,
     PARABOLA_ERROR,
     polished_peaks,
     spectral_norms,
     upper_peak,
 )
+from jaxctrl._steering.orders import differentiable_up_to
 from jaxctrl._steering.status import Status
 from jaxctrl._systems.base import System
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
@@ -45,6 +47,7 @@ def constants(
     figures, places = _search(system, kernel, intervals)
     # A maximum moves as the function does at the place where it is attained.
     smooth = functools.partial(_at_places, intervals=intervals)
+    problem = differentiable_up_to(1, problem, ONCE)
     return with_derivatives_of(figures, smooth, *problem, kernel.edges, places), status
 
 

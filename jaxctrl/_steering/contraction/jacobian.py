@@ -1,7 +1,5 @@
 """The derivative of the steering iteration at a plan."""
 
-from typing import NoReturn
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxctrl._linalg.arrays import is_double, is_traced
-from jaxctrl._linalg.tracing import compiled, with_derivatives_of
+from jaxctrl._linalg.tracing import compiled
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid
 from jaxctrl._response.meshes import read_resolution
@@ -18,11 +16,14 @@ from jaxctrl._steering.contraction.arnoldi import spectral_radius
 from jaxctrl._steering.contraction.kernel import Kernel, build_kernel, kernel_problem
 from jaxctrl._steering.contraction.sampling import spread_over, tabulate
 from jaxctrl._steering.contraction.suprema import upper_peak
-from jaxctrl._steering.plan import Path, Plan
+from jaxctrl._steering.orders import differentiable_up_to
+from jaxctrl._steering.plan import Path, Plan, require_one_plan
 from jaxctrl._steering.status import Status, explain, first_failure
 from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.semilinear import SemilinearSystem
 from jaxctrl._systems.summaries import batch_summary, is_printable, summary
+
+_NO_DERIVATIVES = "contraction_jacobian has no derivatives; differentiate contraction instead."
 
 
 class ContractionJacobian(eqx.Module):
@@ -33,6 +34,12 @@ class ContractionJacobian(eqx.Module):
         spectral_radius: The factor by which the steps shrink in the long run. The iteration
             converges near a fixed point if it is below 1.
         status: `Status.OK`, or why both are NaN.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> local = jc.contraction_jacobian(jc.steer(*jc.examples.sharma_george_semilinear()))
+        >>> print(local.spectral_radius <= local.norm < 1)
+        True
     """
 
     norm: Float[Array, ""]
@@ -76,10 +83,7 @@ def contraction_jacobian(plan: Plan, *, resolution: int | None = None) -> Contra
           norm       0.00353
           radius     0.00053293
     """
-    if not isinstance(plan, Plan):
-        raise ValueError(f"Expected a plan from steer or refine, but got a {type(plan).__name__}.")
-    if plan.status.ndim:
-        raise ValueError("This is a batch of plans; call the function on it through jax.vmap.")
+    require_one_plan(plan, "contraction_jacobian")
     if not is_traced(plan.status) and (status := Status(int(plan.status))) != Status.OK:
         raise ValueError(f"The plan failed ({status.name}), so it has no motion to linearise at.")
     path, resolution = plan._path, read_resolution(resolution)
@@ -88,7 +92,7 @@ def contraction_jacobian(plan: Plan, *, resolution: int | None = None) -> Contra
     if not isinstance(path.system, SemilinearSystem):
         zero = jnp.where(plan.ok, jnp.zeros_like(plan.tol), jnp.nan)
         return ContractionJacobian(zero, zero, plan.status)
-    path = with_derivatives_of(path, _refuse_derivatives, path) if is_traced(path) else path
+    path = differentiable_up_to(0, path, _NO_DERIVATIVES)
     system, C = kernel_problem(path.system, path.task)
 
     def build(edges: Array) -> tuple[tuple[Kernel, Array], Array]:
@@ -100,10 +104,6 @@ def contraction_jacobian(plan: Plan, *, resolution: int | None = None) -> Contra
         unknown = jnp.full_like(plan.tol, jnp.nan)
         return ContractionJacobian(unknown, unknown, kernel.status)
     return _measure(kernel, D, plan.status, intervals)
-
-
-def _refuse_derivatives(_: Path) -> NoReturn:
-    raise ValueError("contraction_jacobian has no derivatives; differentiate contraction instead.")
 
 
 @compiled()

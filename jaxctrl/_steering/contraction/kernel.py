@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._linalg.arrays import epsilon, is_double
 from jaxctrl._linalg.norms import norm
 from jaxctrl._linalg.tracing import compiled
+from jaxctrl._linalg.whitening import whitener
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid, Panels
 from jaxctrl._steering.contraction.responses import (
@@ -146,6 +146,5 @@ def _whiten(
     Z, visible = Whitening.of(jnp.pad(factor, ((0, 0), (0, max(rank - factor.shape[1], 0)))))
     # This second pass is nearly the identity. It gives Z the derivatives that the first has not.
     rows = Z @ factor
-    lower = jnp.linalg.cholesky(rows @ rows.T + jnp.diag(~visible).astype(Z.dtype))
-    Z = lax.linalg.triangular_solve(lower, Z, left_side=True, lower=True)
-    return Z, 16 * eps * (abs(Z) @ norm(factor, axis=1)).max(), visible.all()
+    Z = whitener(rows @ rows.T + jnp.diag(~visible).astype(Z.dtype)) @ Z
+    return Z, 16 * eps * (abs(Z) @ norm(factor, axis=1)).max(), visible.all() & Z.any()

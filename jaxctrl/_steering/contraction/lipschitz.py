@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxctrl._linalg.arrays import cast, common_dtype, is_traced, read
 from jaxctrl._linalg.tracing import compiled, with_derivatives_of
-from jaxctrl._steering.contraction.suprema import spectral_norms
+from jaxctrl._steering.contraction.suprema import ONCE, spectral_norms
+from jaxctrl._steering.orders import differentiable_up_to
 from jaxctrl._systems.formulas import Formula
 from jaxctrl._systems.linear import LinearSystem
 from jaxctrl._systems.semilinear import SemilinearSystem
@@ -36,7 +37,8 @@ def estimate_lipschitz(f: Callable[[Any, Any], Any], box: Any, T: Any) -> Float[
         T: The horizon.
 
     Returns:
-        The estimate. It is `inf` if f or Df is not finite at one of the points.
+        The estimate, which has first derivatives. It is `inf` if f or Df is not finite at one of
+        the points.
 
     Raises:
         ValueError: For a box that is empty, not finite or of the wrong shape, or T ≤ 0.
@@ -60,7 +62,7 @@ def estimate_lipschitz(f: Callable[[Any, Any], Any], box: Any, T: Any) -> Float[
     T = read_horizon(system, T)
     problem = system.f, low, high, T
     largest, place = _search(*lax.stop_gradient(problem))
-    return with_derivatives_of(largest, _slope, *problem, place)
+    return with_derivatives_of(largest, _slope, *differentiable_up_to(1, problem, ONCE), place)
 
 
 def _read_box(box: Any) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -123,14 +125,16 @@ def _search(f: Formula, low: Array, high: Array, T: Array) -> tuple[Array, Array
 
 
 def _points(dimension: int) -> Float[np.ndarray, "count dimension"]:
-    """A Sobol sequence in the unit cube, its centre, and corners."""
+    """A shifted Sobol sequence in the unit cube, its centre, and corners."""
     from scipy.stats import qmc  # slow to import
 
     generator = np.random.default_rng(0)
     corners = generator.integers(2, size=(2**_CORNER_BITS, dimension))
     bits = min(dimension, _CORNER_BITS)
     corners[:, :bits] = np.arange(len(corners))[:, None] >> np.arange(bits) & 1
-    points = qmc.Sobol(dimension, seed=0).random(_SAMPLES)  # pyright: ignore[reportCallIssue]
+    points = (
+        qmc.Sobol(dimension, scramble=False).random(_SAMPLES) + generator.random(dimension)
+    ) % 1
     special = np.vstack([np.full(dimension, 0.5), np.unique(corners, axis=0)])
     points[-len(special) :] = special
     return points

@@ -5,6 +5,7 @@ and a parabola lies in the hull of its Bézier points, so their norms bound it a
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +20,27 @@ _HALVINGS = 18
 # What a parabola can miss of an oscillation that is sampled every 0.4 radians, the coarsest that
 # counts as resolved: Simpson's 0.4⁴/180.
 PARABOLA_ERROR = 2e-4
+# A second derivative would need to know how the place of a maximum moves.
+ONCE = "A supremum has only first derivatives here; take finite differences of those."
 
 
 def spectral_norms(matrices: Float[Array, "... m n"]) -> Float[Array, "..."]:
     if 1 in matrices.shape[-2:]:
         return norm(matrices.reshape(*matrices.shape[:-2], -1), axis=-1)
     stack = matrices.reshape(-1, *matrices.shape[-2:])
-    return jax.vmap(factorisations.singular_values)(stack)[:, 0].reshape(matrices.shape[:-2])
+    return jax.vmap(_spectral_norm)(stack).reshape(matrices.shape[:-2])
+
+
+@jax.custom_jvp
+def _spectral_norm(matrix: Float[Array, "m n"]) -> Float[Array, ""]:
+    return factorisations.singular_values(matrix)[0]
+
+
+@_spectral_norm.defjvp
+def _spectral_norm_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # JAX's own rule would hand a whole batch to LAPACK.
+    left, values, right = factorisations.svd(primals[0])
+    return values[0], jnp.sum(jnp.outer(left[:, 0], right[0]) * tangents[0])
 
 
 def upper_integral(points: Float[Array, " 2K+1"], values: Float[Array, "2K+1 m n"]) -> Array:

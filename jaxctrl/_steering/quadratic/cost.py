@@ -25,6 +25,7 @@ class QuadraticCost(eqx.Module):
     The plan keeps the promise of `steer`, with a miss of about eps·√cond(W), and takes
     O(n³ log(‖A‖T)) operations. It is computed in the precision of the system and the states.
     First derivatives are as accurate as the plan, and second and third ones to eps·cond(W).
+    Fourth ones in the system, the cost or T raise `NotImplementedError`.
 
     Args:
         state: S, as a number, a diagonal or a Hermitian positive semidefinite matrix. The default

@@ -20,6 +20,7 @@ from jaxctrl._linalg.norms import adjoint
 from jaxctrl._linalg.tracing import repeat, variation, zeros_unless
 from jaxctrl._linalg.twofold import Twofold
 from jaxctrl._response.doubling import Packing, earlier_interval, pack, repack
+from jaxctrl._steering.orders import differentiable_up_to
 from jaxctrl._steering.quadratic.gauges import Gauges, first_gauges, join_gauges
 from jaxctrl._steering.quadratic.step import (
     Interval,
@@ -30,6 +31,11 @@ from jaxctrl._steering.quadratic.step import (
     with_feedback,
 )
 from jaxctrl._steering.quadratic.weights import anchored, rewhiten
+
+_THRICE = (
+    "A plan with a cost can be differentiated three times in the system, the cost and T; use "
+    "finite differences beyond that."
+)
 
 
 class Level(NamedTuple):
@@ -84,6 +90,7 @@ def vary(model: Model, rungs: Rungs) -> Rungs:
 
     The rest S of an interval is of second order in a change, so (I + SH)⁻¹ = I - SH to third.
     """
+    model = differentiable_up_to(3, model, _THRICE)
 
     def with_values(known: Interval, varied: Interval) -> Interval:
         return anchored(known, varied._replace(S=None))._replace(S=varied.S)

@@ -24,23 +24,19 @@ from jaxctrl._steering.quadratic.path import QuadraticPath, goal_of, smooth_ener
 from jaxctrl._steering.quadratic.step import Model
 from jaxctrl._steering.quadratic.weights import fastest_rate, take_roots
 from jaxctrl._steering.status import Status
-from jaxctrl._systems.base import System
 from jaxctrl._systems.states import Task
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl._systems.times import read_horizon
 
 
-def quadratic_plan(system: System, task: Task, T: Any, tol: Float[Array, ""], cost: Any) -> Plan:
+def quadratic_plan(
+    system: TimeInvariantSystem, task: Task, T: Any, tol: Float[Array, ""], cost: Any
+) -> Plan:
     """Check T and the cost as the user gave them, and find the cheapest plan."""
     if not isinstance(cost, QuadraticCost):
         raise ValueError(
             "cost must be a QuadraticCost(state=S, input=R, reference=xr), "
             f"but got a {type(cost).__name__}."
-        )
-    if not isinstance(system, TimeInvariantSystem):
-        raise ValueError(
-            f"cost= needs a time-invariant linear system, but got a {type(system).__name__}; "
-            "leave it out to minimise the energy."
         )
     check_shapes(cost, system)
     if any(map(np.iscomplexobj, jax.tree.leaves(cost))):
@@ -74,10 +70,8 @@ def _plan(
     status = jnp.where(overflows & (outcome.status == Status.OK), Status.OVERFLOW, outcome.status)
 
     path = QuadraticPath(system, task, T, weights, roots, model.schedule, rungs, solution, least)
-    energy, miss = (
-        with_derivatives_of(energy, smooth_energy, path),
-        jnp.where(overflows, jnp.inf, miss),
-    )
+    energy = with_derivatives_of(energy, smooth_energy, path)
+    miss = jnp.where(overflows, jnp.inf, miss)
     outcome = Outcome(energy, miss, status.astype(np.int32), outcome.condition, rounding)
     return judged_plan(path, outcome, from_times, tol)
 
