@@ -27,6 +27,13 @@ class OptimizedDrivers(eqx.Module):
         energy: The mean energy of the transitions with these weights.
         lower_bound: No weights within the budget, on the same drivers, give less than this.
         history: The energy at the start and after each step.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> apart = jc.networks.system([[0, 0], [0, 0]], discrete=True)
+        >>> best = jc.networks.optimize_drivers(apart, [0, 0], [1, 4], 1, budget=5)
+        >>> print(f"{best.history[0]:.1f} falls to {best.energy:.1f}")
+        6.8 falls to 5.0
     """
 
     system: TimeInvariantSystem

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxctrl._linalg.norms import norm
 from jaxctrl._linalg.tracing import compiled, full_precision
-from jaxctrl._steering.linear import linear_energy
+from jaxctrl._steering.energy import linear_energy
 from jaxctrl._steering.refinement.steps import read_optimizer
 from jaxctrl._steering.shortcut import energy_from_gramian
 from jaxctrl._steering.status import Status, failure

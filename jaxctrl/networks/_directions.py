@@ -35,7 +35,7 @@ class Directions(NamedTuple):
     # What a relative error of 1 in the entries of each vector could do to its coordinates.
     noise: Float[Array, "vectors n"]
     # For each direction, its scaled singular value (zero if rounding hides it), how far a unit
-    # step along it moves the final state, and the error in that.
+    # step along it moves the final state, and the error in that (NaN if the split has failed).
     strengths: Float[Array, " n"]
     effects: Float[Array, " n"]
     errors: Float[Array, " n"]
@@ -75,5 +75,6 @@ def split(
         (abs(unscaled) @ magnitudes).T,
         jnp.where(visible, sigma, 0),
         norm(sizes * U, axis=0) * sigma,
-        norm(forcing.error @ adjoint(V), axis=0),
+        # A failed R is zero, which would make every target seem to cost nothing.
+        jnp.where(R[0, 0] != 0, norm(forcing.error @ adjoint(V), axis=0), jnp.nan),
     )

@@ -131,7 +131,7 @@ def _from_modes(A: Inexact[Array, "n n"]) -> Float[Array, " n"]:
 
     # To first order, rounding A turns each eigenvector towards the others by this much.
     A, values, vectors = lax.stop_gradient((A, values, vectors))
-    conditions = norm(factorisations.solve(vectors, jnp.eye(len(A), dtype=values.dtype)), axis=1)
+    conditions = norm(factorisations.inverse(vectors), axis=1)
     turns = epsilon(A.dtype) * abs(A).max() * (abs(_inverse_gaps(values)) @ conditions)
     return jnp.where(turns.max() <= math.sqrt(epsilon(A.dtype)), result, jnp.nan)
 
@@ -146,8 +146,7 @@ def _eigen(matrix: Complex[Array, "n n"]) -> tuple[Complex[Array, " n"], Complex
 @full_precision
 def _eigen_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
     values, vectors = _eigen(primals[0])
-    inverse = factorisations.solve(vectors, jnp.eye(len(values), dtype=values.dtype))
-    change = inverse @ tangents[0] @ vectors
+    change = factorisations.inverse(vectors) @ tangents[0] @ vectors
     return (values, vectors), (jnp.diag(change), vectors @ (_inverse_gaps(values) * change))
 
 

@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose
 import jaxctrl as jc
 from tests.reference import relative_error
 
-HORIZONS = {"continuous": 1, "discrete": 6}
-
 
 @pytest.fixture(scope="module")
 def brain(data):
@@ -33,7 +31,9 @@ def test_the_table_has_the_known_figures_and_agrees_with_nctpy(brain):
     assert_allclose(table.ravel(), theirs, rtol=1e-10)
 
 
-@pytest.mark.parametrize(("time", "T"), HORIZONS.items())
+@pytest.mark.parametrize(
+    ("time", "T"), [("continuous", 1), pytest.param("discrete", 6, marks=pytest.mark.slow)]
+)
 def test_a_plan_agrees_with_nctpy(brain, time, T):
     (adjacency, states), discrete = brain, time == "discrete"
     A, eye = matrix_normalization(adjacency, time), np.eye(len(adjacency))
@@ -45,7 +45,7 @@ def test_a_plan_agrees_with_nctpy(brain, time, T):
     assert_allclose(plan.energy, np.sum(u**2) if discrete else integrate_u(u).sum() / 1000, 1e-10)
 
 
-@pytest.mark.parametrize("time", HORIZONS)
+@pytest.mark.parametrize("time", ["continuous", "discrete"])
 def test_the_node_metrics_agree_with_nctpy(brain, time):
     A = matrix_normalization(brain[0], time)
     network = jc.networks.system(brain[0], discrete=time == "discrete")

@@ -12,7 +12,8 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxctrl as jc
-from jaxctrl.networks import transition_energies
+from jaxctrl._linalg.whitening import whitener
+from jaxctrl.networks import _directions, _pairs, transition_energies
 from tests.reference import exact_response, rod
 
 N = 12
@@ -77,6 +78,14 @@ def test_only_the_pairs_that_cannot_be_reached_are_infinite():
 )
 def test_what_is_beyond_double_precision_gets_no_energy(A, B, T):
     assert_array_equal(transition_energies(jc.LinearSystem(A, B), STATES, T, throw=False), np.inf)
+
+
+def test_a_whitening_that_breaks_down_does_not_make_every_pair_free(monkeypatch):
+    monkeypatch.setattr(_directions, "whitener", lambda G: whitener(-G))
+    table = jax.jit(lambda *problem: _pairs.factored_table(*problem, differentiable=False))
+    energy, _, status = table(jc.LinearSystem(0.5, 1, discrete=True), STATES[:, :1], 1.0, 1e-6)
+    assert_array_equal(energy, np.inf)
+    assert np.all(status)
 
 
 @pytest.mark.parametrize(
