@@ -34,6 +34,13 @@ class CanonicalForm(eqx.Module):
         inverse: T⁻¹, which takes it back.
         condition: ‖T‖₂‖T⁻¹‖₂, by which a change of coordinates can multiply a relative error.
         form: "controllable" or "observable".
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> form = jc.canonical_form(jc.LinearSystem([[1, -3], [4, 2]], [1, 1]))
+        >>> print(form.inverse)
+        [[-5.  1.]
+         [ 3.  1.]]
     """
 
     system: LinearSystem

@@ -85,6 +85,12 @@ class Controllability(_Report):
         dimension: The number of first-order states.
         margin: See `controllability_margin`. It is 0 if some mode is exactly uncontrollable. For a
             time-varying system it is σ_min/σ_max of the Gramian's factor, with the rows evened out.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> report = jc.controllability(jc.LinearSystem([[-1, 1], [1, -1]], [1, 1]))
+        >>> print(report.controllable, report.rank, report.uncontrollable_modes.real.round(9))
+        False 1 [-2.]
     """
 
     _PHRASES: ClassVar[dict[str, str]] = {
@@ -116,6 +122,12 @@ class Observability(_Report):
         rank: The dimension less that of the space of states that give no output.
         dimension: The number of first-order states.
         margin: The smallest σ_min[A - λI; C] found, as in `controllability_margin`.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> report = jc.observability(jc.LinearSystem([[0, 1], [0, 0]], C=[1, 0]))
+        >>> print(report.observable, report.rank)
+        True 2
     """
 
     _PHRASES: ClassVar[dict[str, str]] = {

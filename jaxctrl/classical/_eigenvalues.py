@@ -34,6 +34,8 @@ def distinct_modes(system: LinearSystem, result: str) -> Modes:
     require_finite(system.A)
     A = np.asarray(system.A).astype(np.result_type(system._dtype, float))
     eigenvalues, right = np.linalg.eig(A)
+    if np.isrealobj(A) and not np.imag(eigenvalues).any():  # From 2.5, NumPy keeps them complex.
+        eigenvalues, right = np.real(eigenvalues), np.real(right)
     order = np.lexsort((np.imag(eigenvalues), np.real(eigenvalues)))
     eigenvalues, right = eigenvalues[order], right[:, order]
     right = right / right[abs(right).argmax(axis=0), np.arange(len(A))]

@@ -23,6 +23,12 @@ class SpectralForm(NamedTuple):
         eigenvalues: λ, in ascending order of real part, and then of imaginary part.
         right: W, whose columns wᵢ are eigenvectors, each with 1 as its largest entry.
         left: V, whose rows vᵢ give the amount vᵢx of each eigenvector in a state x.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> eigenvalues, right, left = jc.classical.spectral_form([[0, 1], [-2, -3]])
+        >>> print(right[:, 0])  # the eigenvector of -2
+        [-0.5  1. ]
     """
 
     eigenvalues: Inexact[Array, " n"]

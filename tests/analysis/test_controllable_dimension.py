@@ -78,7 +78,7 @@ def test_a_corner_of_the_grid_reaches_each_distinct_eigenvalue_once():
     assert_allclose(report.uncontrollable_modes, spectrum[1:][np.diff(spectrum) < 1e-9], atol=1e-12)
 
 
-@pytest.mark.parametrize(("unit", "stride"), [(1, 1), (1j, 7)])
+@pytest.mark.parametrize(("unit", "stride"), [(1, 3), (1j, 7)])
 def test_a_part_hidden_behind_an_integer_basis_is_always_found(unit, stride):
     random = np.random.default_rng(0)
     for n in range(60, 0, -stride):

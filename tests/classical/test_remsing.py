@@ -72,6 +72,7 @@ def test_example_2_1_4_harmonic_motion():
     assert_transition([[0, 1], [-1, 0]], over_time([[cos(t), sin(t)], [-sin(t), cos(t)]]))
 
 
+@pytest.mark.slow  # The experiments' tests check both at one time.
 def test_examples_2_1_5_and_2_2_2_the_satellite():
     w = 1.3
     A = np.array([[0, 1, 0, 0], [3 * w**2, 0, 0, 2 * w], [0, 0, 0, 1], [0, -2 * w, 0, 0]])
