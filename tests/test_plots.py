@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxctrl as jc
+from jaxctrl._plots.heat_maps import draw_heat_map
 
 
 @pytest.fixture(autouse=True)
@@ -22,6 +23,13 @@ def marks(axes):
 
 def legend(axes):
     return [text.get_text() for text in axes.get_legend().get_texts()]
+
+
+def assert_nothing_overlaps(figure):
+    figure.draw_without_rendering()
+    boxes = [each.get_tightbbox() for each in figure.axes + figure.texts + figure.legends]
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
 
 
 def test_curves_and_marks_follow_the_closed_form():
@@ -54,10 +62,17 @@ def test_a_complex_discrete_crowd_with_an_output_target():
     assert inputs[0].lines[0].get_drawstyle() == "steps-post"
     assert_allclose(inputs[0].lines[0].get_ydata(), plan.u([0, 1, 2, 2]).real[:, 0], atol=1e-14)
 
-    figure.draw_without_rendering()
-    boxes = [axes.get_tightbbox() for axes in figure.axes]
-    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
-    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+    assert_nothing_overlaps(figure)
+
+
+def test_a_heat_map_has_room_for_long_names_and_colours_for_a_narrow_range():
+    energies = 1e-7 * np.array([[100, 101], [np.inf, 100.5]])
+    title = "9999 of 10000 nodes driven, T = 1.23457e+06 steps, weighted"
+    figure = draw_heat_map(energies, ["W" * 60, "rest"], title)
+    assert_nothing_overlaps(figure)
+    assert figure.axes[0].bbox.width > figure.bbox.width / 3
+    assert_allclose(figure.axes[0].images[0].get_clim(), [1e-5, 1.01e-5])
+    assert len(draw_heat_map(np.full((2, 2), np.inf), "ab", title).axes) == 1
 
 
 @pytest.mark.parametrize(("K", "B", "cause"), [(0, 0, "unreachable"), (-1e7, 1, "overflow")])

@@ -46,16 +46,17 @@ def _draw(errors: np.ndarray, misses: np.ndarray, share: float) -> "Figure":
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 4.2), layout="constrained")
-    plane, shares = figure.subplots(1, 2)
+    plane, shares = figure.subplots(1, 2, gridspec_kw={"wspace": 0.08})
     x, y = 100 * errors.T
     dots = plane.scatter(x, y, c=misses, s=4, linewidths=0, vmin=0, rasterized=True)
-    plane.tricontour(x, y, misses, [_TOLERANCE], colors="C3")
+    border = plane.tricontour(x, y, misses, [_TOLERANCE], colors="C3")
     plane.set(xlabel="error of the first spring (%)", ylabel="error of the second spring (%)")
-    figure.colorbar(dots, ax=plane, label="miss")
+    plane.set_title("Plants between the red lines land", fontsize="medium")
+    figure.colorbar(dots, ax=plane, label="miss").add_lines(border)
     shares.plot(np.sort(misses), np.linspace(0, 100, len(misses)))
-    shares.axvline(_TOLERANCE, color="C3", label=f"tolerance {_TOLERANCE:g}")
+    shares.axvline(_TOLERANCE, color="C3")
     shares.set(xlabel="miss", ylabel="plants that miss by less (%)", xlim=(0, None), ylim=(0, 101))
     shares.grid(alpha=0.25)
-    shares.legend(frameon=False, loc="lower right")
+    shares.set_title(f"The red line is the tolerance, {_TOLERANCE:g}", fontsize="medium")
     figure.suptitle(f"One plan on {len(misses):,} plants: {share:.1%} land")
     return figure

@@ -60,8 +60,7 @@ def sample(result: Any, finest: float = 0) -> Samples:
     """
     T = float(result.T)
     if result.system.discrete:
-        t = np.linspace(0, T, int(min(T, _MOST_INTERVALS)) + 1).round()
-        return sample_at(result, t)._replace(resolved=T <= _MOST_INTERVALS)
+        return sample_at(result, _steps(T))._replace(resolved=T <= _MOST_INTERVALS)
     samples = sample_at(result, np.linspace(0, T, _FIRST_INTERVALS + 1))
     # At a jump, halving ends where the times can no longer be told apart.
     shortest = max(finest * T, 16 * np.spacing(samples.t[-1]))
@@ -79,6 +78,14 @@ def sample(result: Any, finest: float = 0) -> Samples:
         first_halves = coarse + np.arange(coarse.size)
         coarse = _too_coarse(result, samples, np.union1d(first_halves, first_halves + 1), shortest)
     return samples
+
+
+def _steps(T: float) -> np.ndarray:
+    """All steps, or else some that include both ends, where a long plan does most of its work."""
+    if T <= _MOST_INTERVALS:
+        return np.arange(T + 1)
+    ends = np.arange(_MOST_INTERVALS // 4)
+    return np.unique(np.r_[ends, np.linspace(0, T, _MOST_INTERVALS // 2).round(), T - ends])
 
 
 def _too_coarse(

@@ -80,14 +80,19 @@ def draw(
     steps = np.asarray(result.step_sizes) if isinstance(result, Plan) else np.zeros(0)
     has_steps = bool(np.isfinite(steps).any())
     choice = result._choice() if isinstance(result, BilinearPlan) else None
-    heights = [2.6 * len(panels)] + [2.0] * has_steps + [3.0] * (choice is not None)
+    heights = [2.6] * len(panels) + [2.0] * has_steps + [3.0] * (choice is not None)
     figure = new_figure(figsize=(4 + 4.5 * len(parts), 0.8 + sum(heights)), layout="constrained")
-    areas = figure.add_gridspec(len(heights), height_ratios=heights)
-    grid = areas[0].subgridspec(len(panels), len(parts)).subplots(sharex=True, squeeze=False)
+    # One grid for all the panels, so that their edges line up.
+    areas = figure.add_gridspec(len(heights), len(parts), height_ratios=heights)
+    grid = np.empty((len(panels), len(parts)), object)
+    for row, column in np.ndindex(grid.shape):
+        grid[row, column] = figure.add_subplot(areas[row, column], sharex=grid[0, 0])
+        grid[row, column].tick_params(labelbottom=row == len(panels) - 1)
+        grid[row, column].xaxis.get_offset_text().set_visible(row == len(panels) - 1)
     if has_steps:
-        _draw_steps(figure.add_subplot(areas[1]), steps)
+        _draw_steps(figure.add_subplot(areas[len(panels), :]), steps)
     if choice is not None:
-        draw_root_locus(figure.add_subplot(areas[1]), choice)
+        draw_root_locus(figure.add_subplot(areas[-1, :]), choice)
     for column, (heading, part) in zip(grid.T, parts.items(), strict=True):
         for axes, panel in zip(column, panels, strict=True):
             _draw_panel(axes, samples.t, panel, part, discrete)
@@ -106,7 +111,8 @@ def draw(
             scatteryoffsets=[0.5],
         )
     figure.align_ylabels()
-    note = "" if samples.resolved else f"\n(too fast for the {len(samples.t)} samples drawn)"
+    fault = "long" if discrete else "fast"
+    note = "" if samples.resolved else f"\n(too {fault} for the {len(samples.t)} samples drawn)"
     figure.suptitle(_title(result) + note, color=None if result.ok else "C3")
     return figure
 
@@ -139,7 +145,9 @@ def _title(result: Plan | Trajectory) -> str:
     if not isinstance(result, Plan):
         return "Trajectory" if result.ok else "Failed simulation"
     if result.ok:
-        return f"Plan with energy {float(result.energy):.6g} and miss {float(result.miss):.1e}"
+        cost = f"cost {float(result.cost):.6g}, " if result._has_cost else ""
+        figures = f"energy {float(result.energy):.6g} and miss {float(result.miss):.1e}"
+        return f"Plan with {cost}{figures}"
     cause = Status(int(result.status)).name.lower().replace("_", " ")
     return f"Failed plan ({cause}): miss {float(result.miss):.1e}"
 
@@ -152,7 +160,7 @@ def _panels(result: Plan | Trajectory, samples: Samples) -> list[_Panel]:
         targets, output = np.atleast_2d(result.x1), result.output
     panels = []
     for derivative, target in enumerate(targets):
-        x, start, primes = samples.x, starts[derivative], "′" * derivative
+        x, start, primes = samples.x, starts[derivative], "'" * derivative
         if derivative and isinstance(result, Plan):
             x = evaluate(functools.partial(result.x, derivative=derivative), samples.t)
         names = {0: "position" if order > 1 else "state", 1: "velocity", 2: "acceleration"}

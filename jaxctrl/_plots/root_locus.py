@@ -23,7 +23,7 @@ def draw_root_locus(axes: "Axes", choice: Choice) -> None:
     for index, branch in enumerate(branches.T):
         axes.plot(np.real(branch), np.imag(branch), color=f"C{index % 10}", linewidth=1.2)
     far = locus.controls[locus.controls < left]
-    chosen = f"controls at K = {locus.K:.6g}" + "".join(f"\n(and {u:.6g})" for u in far)
+    chosen = f"controls at\nK = {locus.K:.6g}" + "".join(f"\n(and {u:.6g})" for u in far)
     marks = {"color": "black", "linestyle": "", "zorder": 3}
     axes.plot(np.real(locus.poles), np.imag(locus.poles), marker="x", label="poles, K = 0", **marks)
     zeros = locus.zeros, 0 * locus.zeros

@@ -57,3 +57,10 @@ def test_a_jump_is_pinned_down_and_the_search_ends():
 
 def test_discrete_time_has_every_step():
     assert_array_equal(sample(result(T=700, discrete=True)).t, np.arange(701))
+
+
+def test_too_many_steps_are_thinned_only_in_the_middle():
+    samples = sample(result(T=10**9, discrete=True))
+    assert not samples.resolved
+    assert len(samples.t) <= 32_000
+    assert_array_equal([samples.t[:8000], 10**9 - samples.t[:-8001:-1]], [np.arange(8000)] * 2)
