@@ -32,14 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    system = read_model(arguments)
+    system = read_model(arguments, needs_inputs=not arguments.observability)
     if arguments.observability and system.C is None:
         raise ValueError(
             f"--observability needs an output y = Cx, but {arguments.model} has no C, or has "
             "feedthrough D as well; D does not change the answer, so add --use D=none."
         )
-    if not arguments.observability and system._inputs == 0:
-        raise ValueError(f"{arguments.model} has no input matrix B; give one with -B.")
 
     verb, quality = controllability, "controllable"
     if arguments.observability:

@@ -89,6 +89,7 @@ def _from_file(path: Path, name: str | None, nodes: Nodes, options: TableOptions
             return dict(zip(_from_words(labels, nodes), values, strict=True))
     if words and any(word in nodes.labels and not word.isdigit() for word in words):
         return _from_words(words, nodes)  # A name among indices is no title.
+    _require_all_named(path, rows, [each for each in nodes.labels if not is_word(each)], nodes)
     return _from_numbers(values, nodes, path)
 
 
@@ -101,10 +102,15 @@ def _has_weights(rows: list[list[str]]) -> bool:
 def _require_all_named(
     path: Path, rows: list[list[str]], found: Sequence[str], nodes: Nodes
 ) -> None:
-    """A node with a word for its weight must not pass for a header."""
-    for first, *_ in filter(None, rows):
+    """A line that names a node must not pass for a header or a title."""
+    for cell, *_ in filter(None, rows):
+        # A file whose lines are unlike has not been split into cells.
+        first = cell if cell in nodes.labels else re.split("[,;]", cell)[0]
         if first in nodes.labels and first not in found:
-            raise ValueError(f"{path} names the node {first!r} without a weight; give it a number.")
+            raise ValueError(
+                f"{path} names the node {first!r}, but not every line is a name and a weight; "
+                "give each node a number."
+            )
 
 
 def _is_vector(shape: tuple[int, ...]) -> bool:

@@ -10,9 +10,8 @@ import numpy as np
 
 from jaxctrl import networks
 from jaxctrl._cli.drivers import Nodes, read_drivers
-from jaxctrl._cli.inputs import add_table_arguments, files_among, table_options
-from jaxctrl._cli.results import check_results, print_json, save_table
-from jaxctrl._files.energy_tables import TABLE_ENDINGS
+from jaxctrl._cli.inputs import add_table_arguments, files_among, in_double, table_options
+from jaxctrl._cli.results import check_results, print_json, print_saved, save_table
 from jaxctrl._files.matrices import load_labels, load_network, load_states, require_one_order
 from jaxctrl._files.variables import MOST_ENTRIES, Labelled, as_path, printable
 from jaxctrl._systems.summaries import summary
@@ -56,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     inputs = ("network", "states", "drivers", "node_labels", "state_labels")
     sources = files_among(*(getattr(arguments, name) for name in inputs))
-    check_results(arguments.out, arguments.plot, sources, TABLE_ENDINGS)
+    check_results(arguments.out, arguments.plot, sources)
     adjacency, states, nodes = _read_files(arguments)
     drivers = None
     if arguments.drivers is not None:
@@ -83,9 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
         print_json(_figures(arguments, energies, labels, nodes, driven))
         return
     print(_summary(energies, labels, title))
-    for what, path in (("table", arguments.out), ("heat map", arguments.plot)):
-        if path is not None:
-            print(f"Saved the {what} to {path}")
+    print_saved({"table": arguments.out, "heat map": arguments.plot})
 
 
 def _read_files(arguments: argparse.Namespace) -> tuple[np.ndarray, Labelled, Nodes]:
@@ -101,19 +98,15 @@ def _read_files(arguments: argparse.Namespace) -> tuple[np.ndarray, Labelled, No
             "give fewer states."
         )
     names = _read_labels(arguments.node_labels, size, "nodes") or network.row_labels
-    values, columns = _in_double(states.values), states.column_labels
+    values, columns = in_double(states.values), states.column_labels
     if names and columns and len(set(names)) == size and set(names) == set(columns):
         values = values[:, [columns.index(name) for name in names]]
     else:
         require_one_order(names, columns, f"{arguments.network} and {arguments.states}")
     labels = _read_labels(arguments.state_labels, count, "states") or states.row_labels
-    adjacency = _in_double(network.values.T if arguments.transpose else network.values)
+    adjacency = in_double(network.values.T if arguments.transpose else network.values)
     nodes = Nodes(size, names or columns or (), arguments.count_from)
     return adjacency, Labelled(values, labels, None), nodes
-
-
-def _in_double(values: np.ndarray) -> np.ndarray:
-    return values.astype(np.result_type(values, np.float64), copy=False)
 
 
 def _read_labels(text: str | None, count: int, things: str) -> tuple[str, ...] | None:

@@ -84,7 +84,7 @@ def table_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return options | {"decimal": _DECIMAL_MARKS.get(arguments.decimal)}
 
 
-def read_model(arguments: argparse.Namespace) -> System:
+def read_model(arguments: argparse.Namespace, *, needs_inputs: bool = True) -> System:
     matrices: dict[str, Any] = dict(arguments.use)
     options = table_options(arguments)
     if arguments.B is not None:
@@ -92,7 +92,10 @@ def read_model(arguments: argparse.Namespace) -> System:
             raise ValueError("Give B with -B or with --use, not both.")
         usage = "-B takes a list such as 0,1, or a file"
         matrices["B"] = _read_numbers(arguments.B, "B", usage, options)
-    return load_system(arguments.model, discrete=arguments.discrete, **options, **matrices)
+    system = load_system(arguments.model, discrete=arguments.discrete, **options, **matrices)
+    if needs_inputs and system._inputs == 0:
+        raise ValueError(f"{arguments.model} has no input matrix B; give one with -B.")
+    return system
 
 
 def read_vector(arguments: argparse.Namespace, name: str, size: int, order: int) -> np.ndarray:
@@ -106,6 +109,10 @@ def read_vector(arguments: argparse.Namespace, name: str, size: int, order: int)
 
     usage = f"--{name} takes zeros, ones, a list such as -1,0,2, or a file"
     return _read_numbers(text, name, usage, table_options(arguments), fits)
+
+
+def in_double(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.result_type(values, np.float64), copy=False)
 
 
 def files_among(*texts: str | os.PathLike[str] | None) -> list[Path]:
@@ -132,8 +139,7 @@ def _read_numbers(
         name = role
     # Shape may settle how a table is read, but a start or target is never chosen by it.
     variable = choose(path, variables, name, fits if name or len(variables) == 1 else None)
-    values = variable.read(options["missing"])
-    return values.astype(np.result_type(values, float))
+    return in_double(variable.read(options["missing"]))
 
 
 def _read_choice(text: str) -> tuple[str, str | None]:

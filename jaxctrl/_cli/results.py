@@ -10,24 +10,19 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jaxctrl._files.energy_tables import table_writer
-from jaxctrl._files.plans import PLAN_ENDINGS, plan_writer
+from jaxctrl._files.plans import plan_writer
 from jaxctrl._files.samples import sample, sample_at
-from jaxctrl._files.writing import Writer, check_destination, write_files
+from jaxctrl._files.writing import TABLE_ENDINGS, Writer, check_destination, write_files
 from jaxctrl._plots.heat_maps import draw_heat_map
 from jaxctrl._plots.motions import draw
 from jaxctrl._steering.plan import Plan
 
-PLOT_ENDINGS = (".png", ".pdf", ".svg")
+_PLOT_ENDINGS = (".png", ".pdf", ".svg")
 
 
-def check_results(
-    out: Path | None,
-    plot: Path | None,
-    sources: Sequence[Path] = (),
-    out_endings: Sequence[str] = PLAN_ENDINGS,
-) -> None:
+def check_results(out: Path | None, plot: Path | None, sources: Sequence[Path] = ()) -> None:
     """Refuse files that cannot be written, or that the command reads."""
-    for path, endings in ((out, out_endings), (plot, PLOT_ENDINGS)):
+    for path, endings in ((out, TABLE_ENDINGS), (plot, _PLOT_ENDINGS)):
         if path is not None:
             check_destination(path, endings)
             if path.exists() and any(map(path.samefile, sources)):
@@ -75,6 +70,12 @@ def picture_writer(figure: Any, path: Path) -> Writer:
             warnings.warn(text, stacklevel=1)
 
     return write
+
+
+def print_saved(paths: dict[str, Path | None]) -> None:
+    for what, path in paths.items():
+        if path is not None:
+            print(f"Saved the {what} to {path}")
 
 
 def print_json(figures: dict[str, Any]) -> None:

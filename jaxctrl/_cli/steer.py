@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from jaxctrl._cli.inputs import add_model_arguments, files_among, read_model, read_vector
-from jaxctrl._cli.results import check_results, print_json, save_results
+from jaxctrl._cli.results import check_results, print_json, print_saved, save_results
 from jaxctrl._files.plans import check_table_size, summary
 from jaxctrl._files.variables import as_path
 from jaxctrl._steering.verbs import steer
@@ -50,8 +50,6 @@ def run(arguments: argparse.Namespace) -> None:
     sources = files_among(arguments.model, arguments.B, arguments.x0, arguments.x1)
     check_results(arguments.out, arguments.plot, sources)
     system = read_model(arguments)
-    if system._inputs == 0:
-        raise ValueError(f"{arguments.model} has no input matrix B; give one with -B.")
     x0 = read_vector(arguments, "x0", system._size, system.order)
     x1 = read_vector(arguments, "x1", _target_size(system, arguments), system.order)
     _check_samples(system, arguments)
@@ -64,9 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
         print_json(summary(plan))
         return
     print(plan)
-    for what, path in (("plan", arguments.out), ("plot", arguments.plot)):
-        if path is not None:
-            print(f"Saved the {what} to {path}")
+    print_saved({"plan": arguments.out, "plot": arguments.plot})
 
 
 def _target_size(system: System, arguments: argparse.Namespace) -> int:

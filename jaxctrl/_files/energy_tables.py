@@ -10,9 +10,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from jaxctrl._files.writing import Writer
+from jaxctrl._files.writing import Writer, array_writer
 
-TABLE_ENDINGS = (".csv", ".npz", ".mat")
 _CORNER = "from/to"
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 # Formulas, numbers, times and amounts start with no letter. Dates such as SEPT2 and truth do.
@@ -27,12 +26,9 @@ def table_writer(energies: np.ndarray, labels: Sequence[str], path: Path) -> Wri
     ending = path.suffix.lower()
     if ending == ".csv":
         return functools.partial(_write_csv, energies, labels)
-    if ending == ".npz":
-        return lambda stream: np.savez(stream, energies=energies, labels=np.array(labels))
-    from scipy.io import savemat
-
-    arrays = {"energies": energies, "labels": np.array(labels, object)}
-    return lambda stream: savemat(stream, arrays, oned_as="column")
+    # Objects become a cell array in a MAT file, but NumPy would pickle them.
+    names = np.array(labels, object if ending == ".mat" else str)
+    return array_writer({"energies": energies, "labels": names}, path)
 
 
 def as_text(label: str) -> str:

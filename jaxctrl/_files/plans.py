@@ -10,13 +10,18 @@ import numpy as np
 
 from jaxctrl._files.samples import Samples, require_single, sample, sample_at
 from jaxctrl._files.variables import MOST_ENTRIES, as_path
-from jaxctrl._files.writing import Writer, check_destination, write_files
+from jaxctrl._files.writing import (
+    TABLE_ENDINGS,
+    Writer,
+    array_writer,
+    check_destination,
+    write_files,
+)
 from jaxctrl._steering.plan import Plan
 from jaxctrl._steering.status import Status
 from jaxctrl._systems.base import System
 from jaxctrl._systems.times import read_sample_times, read_times
 
-PLAN_ENDINGS = (".csv", ".npz", ".mat")
 _FORMAT_VERSION = 1
 
 
@@ -49,7 +54,7 @@ def save_plan(plan: Plan, path: str | os.PathLike[str], *, times: Any = None) ->
         raise ValueError(f"save_plan needs a plan from steer, but got a {type(plan).__name__}.")
     require_single(plan)
     path = as_path(path)
-    check_destination(path, PLAN_ENDINGS)
+    check_destination(path, TABLE_ENDINGS)
     if path.suffix.lower() == ".csv" and not plan.ok:
         raise ValueError("This plan failed, which a .csv file cannot record; use .npz or .mat.")
     samples = sample(plan) if times is None else sample_at(plan, _read_times(plan, times))
@@ -68,12 +73,11 @@ def plan_writer(plan: Plan, samples: Samples, path: Path) -> Writer:
             "choose more with times= (--samples).",
             stacklevel=3,
         )
-    ending = path.suffix.lower()
-    if ending == ".csv":
+    if path.suffix.lower() == ".csv":
         return functools.partial(_write_csv, samples)
     arrays = {"t": samples.t, "u": samples.u, "x": samples.x, **summary(plan)}
     arrays["format_version"] = _FORMAT_VERSION
-    return functools.partial(_write_mat if ending == ".mat" else _write_npz, arrays)
+    return array_writer(arrays, path)
 
 
 def check_table_size(system: System, rows: int) -> None:
@@ -110,13 +114,3 @@ def _write_csv(samples: Samples, stream: BinaryIO) -> None:
         values = np.stack([np.real(values), np.imag(values)], axis=-1).reshape(len(values), -1)
     table, header = np.column_stack([samples.t, values]), ",".join(["t", *names])
     np.savetxt(stream, table, fmt="%.17g", delimiter=",", header=header, comments="")
-
-
-def _write_npz(arrays: dict[str, Any], stream: BinaryIO) -> None:
-    np.savez(stream, **arrays)
-
-
-def _write_mat(arrays: dict[str, Any], stream: BinaryIO) -> None:
-    from scipy.io import savemat
-
-    savemat(stream, arrays, oned_as="column")

@@ -6,11 +6,24 @@ import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+import numpy as np
 
 from jaxctrl._files.variables import explain
 
 Writer = Callable[[BinaryIO], object]
+# The formats of saved numbers.
+TABLE_ENDINGS = (".csv", ".npz", ".mat")
+
+
+def array_writer(arrays: Mapping[str, Any], path: Path) -> Writer:
+    """What writes named arrays in the format of `path`, which is .npz or .mat."""
+    if path.suffix.lower() == ".npz":
+        return lambda stream: np.savez(stream, **arrays)
+    from scipy.io import savemat
+
+    return lambda stream: savemat(stream, arrays, oned_as="column")
 
 
 def check_destination(path: Path, endings: Collection[str]) -> None:

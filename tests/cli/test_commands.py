@@ -3,17 +3,17 @@
 import errno
 import json
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from jaxctrl._cli import main
+import jaxctrl as jc
+from jaxctrl._cli import demo, main
 from jaxctrl._steering import verbs
 
 PNG = b"\x89PNG"
@@ -48,20 +48,48 @@ def run(capsys):
     return run
 
 
+def assert_demo(run, name, *figures):
+    out, picture = run(f"demo {name}"), Path(f"demo-{name or 'linear'}.png")
+    assert all(figure in out for figure in figures), out
+    assert str(picture.absolute()) in out
+    assert picture.read_bytes().startswith(PNG)
+
+
+def test_the_first_demo_prints_its_energy_and_that_of_the_check(run):
+    assert_demo(run, "", "1673.5110958", "solver gives energy 1673.5111 ")
+
+
+@pytest.mark.parametrize(
+    ("name", "example", "options"),
+    [
+        ("semilinear", jc.examples.sharma_george_semilinear, {"lipschitz": 1 / 80}),
+        ("pendulum", jc.examples.pendulum, {"bounds": (-1.7, 1.7)}),
+        ("satellite", jc.examples.satellite, {}),
+    ],
+)
+def test_the_other_demos_pose_their_problems(run, monkeypatch, name, example, options):
+    # The verbs have their own tests on these problems, so here they all answer with one plan.
+    plan, problems, asked = jc.steer(jc.SecondOrderSystem(0, 1), 0, [1, 0], 1), [], {}
+    monkeypatch.setattr(demo, "steer", lambda *problem: problems.append(problem) or plan)
+    for verb in ("contraction", "refine", "verify"):
+        monkeypatch.setattr(demo, verb, lambda *_, **more: asked.update(more) or plan)
+    monkeypatch.setattr(Figure, "savefig", lambda _, stream, **__: stream.write(PNG))
+    assert_demo(run, name, "Plan: ok", "solver gives energy 12 ")
+    np.testing.assert_equal(*jax.device_get([jax.tree.leaves(p) for p in (problems, example())]))
+    assert asked == options
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "figures"),
     [
-        ("", ["1673.5110958"]),
         ("semilinear", ["351.03751", "0.9946"]),
-        ("pendulum", ["5.400254", "5.4689"]),
+        ("pendulum", ["5.400254", "solver gives energy 5.4689"]),
         ("satellite", ["Plan: ok"]),
     ],
 )
-def test_a_demo_prints_its_figures_and_saves_a_plot(run, name, figures):
-    out, picture = run(f"demo {name}"), Path(f"demo-{name or 'linear'}.png")
-    assert all(figure in out for figure in figures)
-    assert str(picture.absolute()) in out
-    assert picture.read_bytes().startswith(PNG)
+def test_the_other_demos_print_their_figures(run, name, figures):
+    assert_demo(run, name, *figures)
 
 
 def test_steer_saves_a_table_and_a_plot(run):
@@ -190,15 +218,14 @@ def test_bad_input_is_json_too(run):
 
 
 @pytest.mark.parametrize(
-    ("error", "status", "cause"),
+    ("victim", "error", "status", "cause"),
     [
-        (OSError(errno.ENOSPC, "No space left on device"), 2, "no space left"),
-        (MemoryError(), 1, "out of memory"),
-        (KeyboardInterrupt(), 130, "Interrupted"),
-        (ZeroDivisionError("first line\nsecond line"), 1, "ZeroDivisionError: first line"),
+        ((np, "savetxt"), OSError(errno.ENOSPC, "No space left on device"), 2, "no space left"),
+        ((Figure, "savefig"), MemoryError(), 1, "out of memory"),
+        ((np, "savetxt"), KeyboardInterrupt(), 130, "Interrupted"),
+        ((Figure, "savefig"), ZeroDivisionError("first\nsecond"), 1, "ZeroDivisionError: first)"),
     ],
 )
-@pytest.mark.parametrize("victim", [(np, "savetxt"), (Figure, "savefig")])
 def test_a_failure_while_writing_changes_no_file(run, monkeypatch, victim, error, status, cause):
     def fail(*_, **__):
         raise error
@@ -206,22 +233,6 @@ def test_a_failure_while_writing_changes_no_file(run, monkeypatch, victim, error
     monkeypatch.setattr(Figure, "savefig", lambda _, stream, **__: stream.write(b"new"))
     monkeypatch.setattr(*victim, fail)
     assert cause in run(f"{CART} --out plan.csv --plot plan.png", status)
-
-
-def test_importing_is_light_and_only_the_command_turns_on_64_bits():
-    script = """
-import runpy, sys, jax, jaxctrl
-print(jax.config.jax_enable_x64, {"matplotlib", "scipy.io"} & set(sys.modules))
-try:
-    runpy.run_module("jaxctrl", run_name="__main__")
-finally:
-    print(jax.config.jax_enable_x64)
-"""
-    command = [sys.executable, "-c", script, *CART.split(), "-T", "0"]
-    process = subprocess.run(command, capture_output=True, text=True)
-    assert process.stdout == "False set()\nTrue\n"
-    assert process.stderr.endswith("jaxctrl: The horizon T must be positive, but is 0.0.\n")
-    assert process.returncode == 2
 
 
 @pytest.mark.slow

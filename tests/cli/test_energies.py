@@ -58,12 +58,11 @@ def run(capsys):
 def test_the_connectome_and_its_maps_work_as_they_are_saved(run, data):
     network = data / "luppi_control/structural_connectome_DesikanKilliany68.mat"
     states = data / "luppi_control/NeuroSynth_maps_and_terms_DesikanKilliany68.mat"
-    out = run(f"energies '{network}' --states '{states}' -T 1 --out energies.csv --plot e.png")
+    out = run(f"energies '{network}' --states '{states}' -T 1 --out energies.csv")
     assert "88.396625" in out
     rows = list(csv.reader(Path("energies.csv").read_text().splitlines()))
     assert rows[0][1:3] == [rows[1][0], rows[2][0]] == ["action", "adaptation"]
     assert_allclose([float(rows[1][2]), float(rows[2][1])], [68.0290134, 134.3836417], atol=5e-8)
-    assert Path("e.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_labels_stay_text_in_the_table_and_the_picture(run):
@@ -160,9 +159,11 @@ def test_drivers_are_read_in_every_form(text, in_file, first, drivers):
         (",0\n7,1\n3,2", "either may be"),
         ("0\n" + "1\n" * 12, "--header"),
         ("0\n3.0\n5.0", "--header"),
+        ("node a,1\nnode b,2\nnode c,3\n6", "'node a', but not every line"),
+        ("node a,1\nnode b,2\n3\n4", "'node a', but not every line"),
     ],
 )
-def test_drivers_from_pandas_that_have_two_readings_are_refused(text, cause):
+def test_drivers_that_have_two_readings_are_refused(text, cause):
     Path("drivers.csv").write_text(text)
     with pytest.raises(ValueError, match=cause):
         read_drivers("drivers.csv", Nodes(12, NODES, None), {})

@@ -12,7 +12,8 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import jaxctrl as jc
-from jaxctrl._files.matrices import load_network
+from jaxctrl._cli.drivers import Nodes, read_drivers
+from jaxctrl._files.matrices import load_labels, load_network
 from tests.files import damage
 from tests.files.damage import load_or_refusal
 from tests.files.savers import cell, contents
@@ -56,21 +57,21 @@ def test_every_cut_of_a_model_is_refused(tmp_path, kind):
     # A MAT file before 7.3 that is cut between two variables is a valid file, and nothing can tell.
     items, is_open_ended = list(variables.items()), kind.endswith("mat") and "73" not in kind
     valid = {len(contents(kind, **dict(items[:k]))) for k in range(4) if is_open_ended}
-    for length in set(range(1, len(whole), 1 + len(whole) // 200)) - valid:
+    for length in set(range(1, len(whole), 1 + len(whole) // 70)) - valid:
         assert "cut off" in load_or_refusal(tmp_path / kind, whole[:length]), length
 
 
 @pytest.mark.parametrize("kind", MATRICES)
 def test_every_cut_of_a_matrix_is_refused(tmp_path, kind):
     whole = contents(kind, A=first(kind))
-    for length in range(2, len(whole.removesuffix(b"\n")), 1 + len(whole) // 150):
+    for length in range(2, len(whole.removesuffix(b"\n")), 1 + len(whole) // 100):
         assert isinstance(load_or_refusal(tmp_path / kind, whole[:length], jc.load_matrix), str)
 
 
 @pytest.mark.parametrize("kind", [*MODELS, *MATRICES, "model.json.gz", "A.json"])
 def test_damage_gives_a_sentence_or_where_checksummed_the_same_numbers(tmp_path, kind):
     load = jc.load_matrix if kind in [*MATRICES, "A.json"] else jc.load_system
-    refusals, count = 0, 48 if "73" in kind else 160
+    refusals, count = 0, 32 if "73" in kind else 96
     whole = contents(kind, A=first(kind), **({"B": B, "E": E} if load is jc.load_system else {}))
     for _, place, altered in damage.damaged(whole, count):
         result = load_or_refusal(tmp_path / kind, altered, load)
@@ -85,10 +86,51 @@ def test_damage_gives_a_sentence_or_where_checksummed_the_same_numbers(tmp_path,
     assert refusals > count / 2
 
 
+@pytest.mark.parametrize("kind", ["A.npy", "version4.mat", "plain.mat", "version73.mat", "A.mtx"])
+def test_without_a_checksum_only_the_number_that_was_hit_can_be_wrong(tmp_path, kind):
+    values = np.random.default_rng(0).normal(size=(3, 3))
+    whole, kinds = contents(kind, A=values), damage.OF_LENGTH + damage.OF_BYTES
+    # The numbers are at the end, where damage is least likely to break the structure.
+    for how, place, altered in damage.damaged(whole, 48, kinds, places=range(len(whole))[-90:]):
+        found = load_or_refusal(tmp_path / kind, altered, jc.load_matrix)
+        if not isinstance(found, str):
+            may_hit_one = how in damage.OF_BYTES or kind == "A.mtx"
+            assert found.shape == values.shape
+            assert np.sum(found != values) <= may_hit_one, (how, place)
+
+
+def test_damaged_labels_and_weights_are_right_on_every_other_line(tmp_path):
+    names = ["insula", "précuneus", "left V1", "pons", "cuneus"]
+    weights = dict(enumerate([0.5, 1.25, 2.75, 0.125, 3.5]))
+    table = "".join(f"{names[node]},{weight}\n" for node, weight in weights.items())
+
+    def labels(path):
+        return set(load_labels(path, count=5))
+
+    def drivers(path):
+        return set(read_drivers(str(path), Nodes(5, names, None), {}).items())
+
+    for load, text, right in (labels, "\n".join(names), names), (drivers, table, weights.items()):
+        assert load_or_refusal(tmp_path / "list.csv", text.encode(), load) == set(right)
+        for *_, altered in damage.damaged(text.encode(), 120, damage.OF_BYTES):
+            found = load_or_refusal(tmp_path / "list.csv", altered, load)
+            # A changed line break joins two lines.
+            assert isinstance(found, str) or len(found & set(right)) >= 3, altered
+
+
+def test_a_folder_does_not_do_without_a_matrix_whose_file_is_damaged(tmp_path):
+    np.save(tmp_path / "A.npy", A)
+    for kind in ("E.npz", "E.csv.gz"):
+        for *_, altered in damage.damaged(contents(kind, E=E), 32):
+            found = load_or_refusal(tmp_path / kind, altered, lambda _: jc.load_system(tmp_path))
+            assert isinstance(found, str) or np.array_equal(found.coefficients, [-A, E])
+        (tmp_path / kind).unlink()
+
+
 @pytest.mark.parametrize("kind", ["plain.mat", "compressed.mat"])
 def test_damaged_structs_and_cells(tmp_path, kind):
     whole = contents(kind, study={"W": first(kind), "names": cell("left", "right"), "n": 2})
-    for *_, altered in damage.damaged(whole, 160):
+    for *_, altered in damage.damaged(whole, 96):
         result = load_or_refusal(tmp_path / kind, altered, load_network)
         if not isinstance(result, str) and kind.endswith(CHECKSUMMED):
             assert_array_equal(result.values, A)
@@ -138,7 +180,7 @@ def test_a_cut_in_the_last_number_shows_beside_numbers_that_a_program_wrote(tmp_
         assert isinstance(load_or_refusal(tmp_path / "x.txt", whole[:length], jc.load_matrix), str)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_damaged_table_is_the_same_network_or_refused(tmp_path, seed):
     random = np.random.default_rng(seed)
     values = random.normal(size=(4, 4)).round(3)

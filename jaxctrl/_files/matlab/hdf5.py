@@ -13,6 +13,8 @@ _BASE = 512
 _HEAP = struct.Struct("<8s3Q")
 _HEAP_SIGNATURE = b"HEAP\0"
 _END_OF_LIST = 1
+# Where each version of the superblock records the length of the file.
+_LENGTH_PLACES = {0: 40, 1: 44, 2: 28, 3: 28}
 
 
 @contextlib.contextmanager
@@ -21,6 +23,19 @@ def open_hdf5(path: Path) -> Iterator[Any]:
 
     with _WatchedFile(path) as stream, h5py.File(stream) as file:
         yield file
+
+
+def require_recorded_length(path: Path) -> None:
+    """HDF5 minds only a file that is too short, but added bytes shift the numbers after them."""
+    with path.open("rb") as stream:
+        stream.seek(_BASE)
+        superblock = stream.read(64)
+    if superblock.startswith(b"\x89HDF") and (place := _LENGTH_PLACES.get(superblock[8])):
+        width = superblock[13 if superblock[8] < 2 else 9]
+        # Other programs may count from the superblock, as they add MATLAB's header afterwards.
+        (length,) = struct.unpack_from("<Q", superblock, place)
+        if width == 8 and path.stat().st_size not in (length, length + _BASE):
+            raise EOFError("The file is not as long as it records.")
 
 
 def require_standard_numbers(dataset: Any) -> None:

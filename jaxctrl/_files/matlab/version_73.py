@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxctrl._files.matlab import classes
-from jaxctrl._files.matlab.hdf5 import open_hdf5, require_standard_numbers
+from jaxctrl._files.matlab.hdf5 import open_hdf5, require_recorded_length, require_standard_numbers
 from jaxctrl._files.variables import (
     IS_TEXT,
     MOST_ENTRIES,
@@ -31,6 +31,7 @@ _MOST_DEPTH = 32
 
 
 def read_version_73(path: Path) -> Iterator[Variable]:
+    require_recorded_length(path)
     with open_hdf5(path) as file:
         for name in file:
             if not name.startswith("#"):  # The stores that cells and objects refer to.
