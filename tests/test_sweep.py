@@ -1,6 +1,7 @@
 """`sweep` gives what `vmap` gives, however the work is divided."""
 
 import io
+import os
 import socket
 import subprocess
 import sys
@@ -100,11 +101,16 @@ def test_bad_input_is_named(arguments, options, cause):
 def test_four_devices_in_one_process_or_two_give_the_results_of_one(tmp_path, processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    settings = os.environ | {"JAX_NUM_CPU_DEVICES": str(4 // processes)}
+    settings["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    if processes > 1:
+        settings |= dict.fromkeys(["COORDINATOR", "JAX_COORDINATOR_BIND_ADDRESS"], address)
     files = [tmp_path / f"{index}.npz" for index in range(processes)]
     workers = [
         subprocess.Popen(
-            [sys.executable, sweep_worker.__file__, out, *[str(port), str(index)] * (processes - 1)]
+            [sys.executable, sweep_worker.__file__, out],
+            env=settings | {"PROCESSES": str(processes), "PROCESS": str(index)},
         )
         for index, out in enumerate(files)
     ]
@@ -113,14 +119,12 @@ def test_four_devices_in_one_process_or_two_give_the_results_of_one(tmp_path, pr
     finally:
         for worker in workers:
             worker.kill()
-    matrices = sweep_worker.MATRICES
-    single = jc.sweep(sweep_worker.case, matrices)
-    np.testing.assert_allclose(single["exponential"], scipy.linalg.expm(3 * matrices), rtol=1e-10)
     for out in files:
         with np.load(out) as saved:
+            single = jc.sweep(jc.expm, matrices := saved["matrices"], chunk_size=7)
+            np.testing.assert_allclose(single, scipy.linalg.expm(matrices), rtol=1e-10)
+            np.testing.assert_allclose(saved["exponentials"], single, rtol=1e-12)
             assert saved["devices"] == 4
-            np.testing.assert_allclose(saved["exponential"], single["exponential"], rtol=1e-12)
-            np.testing.assert_array_equal(saved["trace"], single["trace"])
-            np.testing.assert_array_equal(saved["lone"], [0])
+            np.testing.assert_array_equal([saved["zero"], saved["one"]], [[0], [1]])
             # Only the last member fails, and the process that does not hold it is told.
             assert ("process 1" if out != files[-1] else "out of bounds") in str(saved["error"])
