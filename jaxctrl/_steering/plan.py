@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -24,6 +24,9 @@ from jaxctrl._systems.summaries import (
     summary,
 )
 from jaxctrl._systems.times import clip_sample_time, read_sample_times
+
+if TYPE_CHECKING:
+    from jaxctrl._steering.bilinear.locus import RootLocus
 
 
 class Path(eqx.Module):
@@ -68,7 +71,8 @@ class Plan(eqx.Module):
         condition: The condition number of the Gramian of what is aimed at.
         iterations: How many iterations the method took. Linear systems need none.
         step_sizes: For a semilinear system, how far each of the first 64 iterations moved the
-            position at most, followed by NaN. It is empty for a linear system.
+            position at most, followed by NaN. Where the paper's iteration stalls, the later ones
+            are Newton's. It is empty for a linear system.
         status: How steering ended, as an integer that compares with `Status`.
 
     Example:
@@ -126,6 +130,14 @@ class Plan(eqx.Module):
     def cost(self) -> Float[Array, ""]:
         """The value of the `cost` given to `steer`, or else `energy`. It is `inf` unless `ok`."""
         return _cost(self) if self._has_cost else self.energy
+
+    @property
+    def root_locus(self) -> "RootLocus | None":
+        """How Tie's algorithm found a bilinear plan. It is None for any other plan.
+
+        Its fields are `q`, `K`, `least_K`, `shift`, `mu`, `zeros`, `poles` and `controls`.
+        """
+        return None
 
     # Properties, because `jax.jit` cannot hash a method that is bound to arrays.
     @property

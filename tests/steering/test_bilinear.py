@@ -119,8 +119,9 @@ def test_a_singular_matrix_is_shifted():
 def test_the_roots_turn_real_at_the_least_gain(printed):
     least = printed.root_locus.least_K
     assert jc.steer(*tie_bilinear(), q=10, K=least * 1.0001).ok
-    with pytest.raises(jc.SteeringError, match=r"too small.*above 2\.2214"):
+    with pytest.raises(jc.SteeringError, match=r"too small.*above 2\.2214") as caught:
         jc.steer(*tie_bilinear(), q=10, K=least * 0.9999)
+    assert caught.value.status == Status.GAIN_TOO_SMALL
     squares = np.poly([1, 1, -2, -2, -1, -1])
     polynomial = np.polyadd(np.polymul([1, -0.9999 * least], squares), [*printed.root_locus.mu, 1])
     assert np.iscomplex(np.roots(polynomial)).any()

@@ -15,6 +15,8 @@ X0, X1 = [[-1, 1, 0], [1, 1, -1]], [0, -1, 1]
 
 
 def largest(matrices):
+    if matrices.shape[-2:] == (1, 1):
+        return abs(matrices[..., 0, 0])
     return np.linalg.svd(matrices, compute_uv=False)[..., 0]
 
 
@@ -81,7 +83,9 @@ def test_the_largest_lipschitz_constant_is_the_threshold():
     assert "not certified" in str(jc.contraction(system, 1, lipschitz=most * (1 + 1e-12)))
 
 
-@pytest.mark.parametrize("seed", [None, *range(8)])
+@pytest.mark.parametrize(
+    "seed", [None, 0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 8))]
+)
 def test_each_figure_bounds_the_one_before(seed):
     generator = np.random.default_rng(seed or 0)
     random = K + 8 * generator.standard_normal((3, 3)), generator.standard_normal(3)
@@ -128,13 +132,17 @@ def decaying(decay, start=-1.0):
     )
 
 
+def dense_decaying(decay, T, count):
+    t = np.linspace(0, T, count)
+    growth = np.sin(2 * t) / 2 - decay * t
+    S = np.exp(np.subtract.outer(growth, growth))[..., None, None]
+    return dense(S, 1 + np.sin(t)[:, None, None], T)
+
+
 @pytest.mark.parametrize("decay", [0.0, 2.0])
 def test_a_time_varying_system_matches_its_closed_form(decay):
     found = jc.contraction(decaying(decay), 2, lipschitz=1)
-    t = np.linspace(0, 2, 801)
-    growth = np.sin(2 * t) / 2 - decay * t
-    S = np.exp(np.subtract.outer(growth, growth))[..., None, None]
-    a, p, sharp, _ = dense(S, 1 + np.sin(t)[:, None, None], 2)
+    a, p, sharp, _ = dense_decaying(decay, 2, 801)
     assert found.b == pytest.approx(2, rel=1e-7)
     assert found.p == pytest.approx(p, rel=1e-5)  # the grid's h²/8 times the curvature
     assert 1 <= found.a / a <= 1.002
@@ -149,6 +157,16 @@ def test_a_longer_horizon_leaves_a_switch_in_place():
     a, slope = jax.jvp(peak, (2.0,), (1.0,))
     assert 1 <= a / np.exp(np.sin(1) / 2) <= 1.03
     assert abs(slope) < 1e-9
+    with pytest.raises(NotImplementedError, match="only first derivatives"):
+        jax.jvp(lambda T: jax.jvp(peak, (T,), (1.0,)), (2.0,), (1.0,))
+
+
+def test_the_sharp_bound_changes_with_the_horizon_as_its_closed_form_does():
+    def sharp(T):
+        return jc.contraction(decaying(2.0), T, lipschitz=1, resolution=8).sharp_bound
+
+    expected = (dense_decaying(2.0, 2.02, 401)[2] - dense_decaying(2.0, 1.98, 401)[2]) / 0.04
+    assert jax.jvp(sharp, (2.0,), (1.0,))[1] == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("turn", [0, 0.3])
@@ -166,7 +184,7 @@ def test_a_linear_plan_has_a_zero_jacobian_and_a_failed_one_has_none():
     plan = jc.steer(*jc.examples.sharma_george_semilinear())
     local = jc.contraction_jacobian(eqx.tree_at(lambda p: p._path.system, plan, plan.system.linear))
     assert local.norm == local.spectral_radius == 0
-    failed = jc.steer(plan.system, X0, X1, 1, tol=1e-30, resolution=8, throw=False)
+    failed = eqx.tree_at(lambda p: p.status, plan, np.int32(jc.Status.NOT_CONVERGED))
     with pytest.raises(ValueError, match="plan failed"):
         jc.contraction_jacobian(failed)
 
@@ -182,7 +200,9 @@ def test_a_linear_plan_has_a_zero_jacobian_and_a_failed_one_has_none():
         ({"resolution": 0}, "number of panels"),
         ({"system": jc.LinearSystem(1, 1, discrete=True)}, "continuous time"),
         ({"system": jc.BilinearSystem(1)}, "bilinear"),
-        ({"system": jc.LinearSystem(1j, 1)}, "real"),
+        ({"system": jc.LinearSystem(1j, 1)}, "for a real system"),
+        ({"output": [1j, 0, 0]}, "for a real system"),
+        ({"output": np.True_}, "has no C"),
     ],
 )
 def test_bad_arguments_are_refused(change, message):

@@ -139,23 +139,37 @@ def test_a_gradient_keeps_its_digits_where_the_gramian_has_none():
     assert gradient(*problem, 0.6, ZERO)[6] == pytest.approx(expected, rel=1e-6)
 
 
-def test_gradients_match_differences():
+def reverse_slope(problem, changes):
+    return sum(map(np.vdot, gradient(*problem), changes))
+
+
+forward_slope = jax.jit(lambda problem, changes: jax.jvp(figure, problem, changes)[1])
+
+
+@pytest.mark.parametrize(
+    "slope", [forward_slope, pytest.param(reverse_slope, marks=pytest.mark.slow)]
+)
+def test_derivatives_match_differences(slope):
     rng = np.random.default_rng(0)
     for S in 0 * IDENTITY, np.ones((2, 2)), IDENTITY:
         x0, x1, xr = rng.normal(size=(3, 2))
         problem = [np.array([[0.2, 1], [-0.8, -0.5]]), np.array([0.3, 1]), x0, x1, 1.7, S, 0.6, xr]
-        for k, slope in enumerate(gradient(*problem)):
+        for k, part in enumerate(problem):
+            changes = [np.zeros_like(each) for each in problem]
             # S may only grow where it is singular, so the difference is one-sided.
-            change = np.array([[2, 1], [1, 1]]) if k == 5 else rng.normal(size=slope.shape)
+            changes[k] += np.array([[2, 1], [1, 1]]) if k == 5 else rng.normal(size=np.shape(part))
             values = [
-                value(*problem[:k], problem[k] + h * change, *problem[k + 1 :])
+                value(*problem[:k], part + h * changes[k], *problem[k + 1 :])
                 for h in (0, 1e-6, 2e-6)
             ]
             expected = np.dot([-1.5, 2, -0.5], values) / 1e-6
-            assert np.vdot(slope, change) == pytest.approx(expected, abs=1e-7 * abs(values[0]))
-    # A weight that a trace hides from the checks leaves no NaN in a gradient.
-    problem[5] = -IDENTITY
-    assert all(np.isfinite(slope).all() for slope in gradient(*problem))
+            assert slope(problem, changes) == pytest.approx(expected, abs=1e-7 * abs(values[0]))
+
+
+@pytest.mark.slow
+def test_a_bad_weight_that_a_trace_hides_leaves_no_nan_in_a_gradient():
+    slopes = gradient(CART, np.ones(2), ZERO, IDENTITY[0], 1.7, -IDENTITY, 0.6, ZERO)
+    assert all(np.isfinite(slope).all() for slope in slopes)
 
 
 @pytest.mark.parametrize(
@@ -221,7 +235,9 @@ def test_the_cost_is_printed_and_saved(tmp_path):
     assert np.load(tmp_path / "plan.npz")["cost"] == pytest.approx(np.sqrt(3), rel=1e-13)
 
 
-@pytest.mark.parametrize(("kind", "T"), [("continuous", 1), ("discrete", 10)])
+@pytest.mark.parametrize(
+    ("kind", "T"), [("continuous", 1), pytest.param("discrete", 10, marks=pytest.mark.slow)]
+)
 def test_a_connectome_agrees_with_nctpy(data, kind, T):
     energies = pytest.importorskip("nctpy.energies")
     folder, n = data / "luppi_control", 68

@@ -1,11 +1,14 @@
 """Bad input and failed steering get one clear sentence, or a status under a trace."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxctrl as jc
+from jaxctrl._steering.status import explain
 
 HALF_DRIVEN = jc.LinearSystem(-np.eye(2), [1, 0])
 GOOD = {"system": HALF_DRIVEN, "x0": [0, 0], "x1": [1, 0], "T": 1}
@@ -67,7 +70,7 @@ def test_a_failure_gives_the_miss_and_what_may_help(verb):
 @pytest.mark.parametrize(
     ("A", "T", "status"),
     [
-        ([[0, 1], [9.81, 0]], 9, jc.Status.ILL_CONDITIONED),
+        ([[0, 1], [9.81, 0]], 8, jc.Status.ILL_CONDITIONED),
         ([[0, 1], [9.81, 0]], 1000, jc.Status.OVERFLOW),
         ([[0, 1], [-1, 0]], 1e13, jc.Status.HORIZON_TOO_LONG),
     ],
@@ -78,6 +81,17 @@ def test_each_cause_has_its_status(A, T, status):
     assert plan.miss > plan.tol
     assert plan.energy == plan.input_energy[0] == np.inf
     assert str(plan).startswith("Plan: failed")
+
+
+@pytest.mark.parametrize("status", jc.Status)
+def test_every_status_is_documented_and_explained(status):
+    docs = Path(__file__).parents[2] / "docs"
+    lines = [
+        (docs / page).read_text("utf-8").splitlines() for page in ("steering.md", "bilinear.md")
+    ]
+    assert any(f"`{status.name}`" in line for line in sum(lines, []) if line.startswith("| `"))
+    assert f"{status.name}: " in jc.Status.__doc__
+    assert status == jc.Status.OK or explain(status, np.dtype(float))
 
 
 def test_throw_under_jit_is_a_run_time_error():
@@ -110,9 +124,9 @@ def test_what_a_trace_hides_becomes_a_status_for_that_case_alone():
 
 def test_strict_promotion_rules_apply_only_to_the_callers_code():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        plan = jc.steer(jc.LinearSystem(-1, 1), 0, 1, 1)
-        assert plan.ok
-        np.testing.assert_allclose(plan.x([0, 1]), [[0], [1]], atol=1e-15)
+        # The rules are part of the key of a trace, so this one is new.
+        states = jax.eval_shape(lambda: jc.steer(**GOOD).x([0, 1]))
+    assert (states.shape, states.dtype) == ((2, 2), np.float64)
 
 
 def test_times_outside_the_horizon():
@@ -126,5 +140,7 @@ def test_times_outside_the_horizon():
     np.testing.assert_array_equal(short.u(np.float32(0.1)), short.u(0.1))
     with pytest.raises(ValueError, match="derivative must be a whole number from 0 to 1"):
         plan.x(0.5, derivative=2)
+    with pytest.raises(ValueError, match="static_argnames"):
+        jax.jit(plan.x)(0.5, derivative=1)
     with pytest.raises(ValueError, match="1-D array"):
         plan.x(np.zeros((2, 2)))

@@ -91,10 +91,3 @@ def test_on_a_cpu_no_batch_is_handed_to_lapack():
     calls = [line for line in program.splitlines() if "custom_call @lapack" in line]
     assert calls
     assert not any(re.search(r"tensor<(\d+x){3}f64", line) for line in calls)
-
-
-def test_it_lowers_for_a_gpu_at_full_precision_without_callbacks(program):
-    assert "callback" not in program
-    products = [line for line in program.splitlines() if "dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line for line in products)

@@ -127,6 +127,7 @@ def test_huge_inputs_that_cancel_are_resolved_or_called_inconclusive():
     assert "inconclusive" in repr(beyond)
 
 
+@pytest.mark.slow
 def test_a_stiff_and_ill_conditioned_jet_engine(data):
     model = np.load(data / "ctdsx" / "j100.npz")
     plan = jc.steer(jc.LinearSystem(model["A"], model["B"]), np.zeros(30), np.ones(30), 2)

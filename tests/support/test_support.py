@@ -4,6 +4,7 @@ Values are tested elsewhere, so nothing that can be traced is compiled here.
 """
 
 import inspect
+import re
 import traceback
 
 import equinox as eqx
@@ -28,6 +29,10 @@ QUICK = {
 }
 
 
+def quick_kinds(row):
+    return QUICK.get(row.name, list(row.kinds)[:1])
+
+
 def cells(wanted, is_quick=lambda row, kind: True):
     return [
         pytest.param(
@@ -49,7 +54,12 @@ def gradient(function):
     return jax.grad(total)
 
 
-def faults_on_a_gpu(function, platform="cuda"):
+def batch_and_gradient(row, kind):
+    function = call(row.name, kind)
+    return lambda p: (jax.vmap(function)(p), row.grad == "yes" and gradient(function)(p[0]))
+
+
+def faults(function, platform):
     """What the program of a function of three numbers should not hold."""
     traced = jax.jit(function).trace(np.ones(3))
     try:
@@ -59,11 +69,13 @@ def faults_on_a_gpu(function, platform="cuda"):
         if any("callback" in frame.name for frame in traceback.extract_tb(error.__traceback__)):
             return {"host callback"}
         raise
-    faults = {
+    found = {
         "host callback": any("custom_call" in line and "callback" in line for line in lines),
         "rounded product": any("dot_general" in line and "HIGHEST" not in line for line in lines),
+        # Two of these at once can hang the thread pool.
+        "batched LAPACK": any(re.search(r"@lapack.*tensor<(\d+x){3}", line) for line in lines),
     }
-    return {fault for fault, found in faults.items() if found}
+    return {fault for fault in found if found[fault]}
 
 
 def test_the_page_places_every_public_function():
@@ -132,7 +144,7 @@ def test_what_runs_on_the_host_refuses_a_trace_in_words(row, kind):
 
 @pytest.mark.parametrize("row", [row for row in ROWS if row.grad == "no"], ids=lambda row: row.name)
 def test_a_missing_derivative_is_refused_in_words(row):
-    derivative = gradient(call(row.name, QUICK.get(row.name, ["First order"])[0]))
+    derivative = gradient(call(row.name, quick_kinds(row)[0]))
     run = jax.jit(derivative).trace if row.jit_and_vmap == "yes" else derivative
     with pytest.raises((ValueError, NotImplementedError), match="grad|no derivatives"):
         run(1.0)
@@ -142,16 +154,20 @@ def test_a_missing_derivative_is_refused_in_words(row):
     ("row", "kind"),
     cells(
         lambda row, cell: cell in ("yes", "linear part") and row.jit_and_vmap == "yes",
-        lambda row, kind: kind in QUICK.get(row.name, ["First order", None]),
+        lambda row, kind: kind in quick_kinds(row),
     ),
 )
 def test_a_batch_and_a_gradient_lower_for_cuda_with_no_callback(row, kind):
-    function = call(row.name, kind)
+    assert not faults(batch_and_gradient(row, kind), "cuda")
 
-    def both(p):
-        return jax.vmap(function)(p), gradient(function)(p[0]) if row.grad == "yes" else None
 
-    assert not faults_on_a_gpu(both)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "row", [row for row in ROWS if row.jit_and_vmap == "yes"], ids=lambda row: row.name
+)
+def test_on_a_cpu_no_batch_is_handed_to_lapack(row):
+    for kind in quick_kinds(row):
+        assert not faults(batch_and_gradient(row, kind), "cpu")
 
 
 @pytest.mark.parametrize(
@@ -163,10 +179,12 @@ def test_the_answer_is_that_of_the_linear_part(row, kind):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "cpu"])
-def test_a_callback_and_a_rounded_product_would_be_noticed(platform):
+def test_each_fault_would_be_noticed(platform):
     def raising(p):
         return jc.simulate(KINDS["Discrete"](p[0]), [1, 2], 3, throw=True).x(1)
 
-    assert faults_on_a_gpu(raising, platform) == {"host callback"}
-    assert faults_on_a_gpu(lambda p: jax.debug.print("{}", p), platform) == {"host callback"}
-    assert faults_on_a_gpu(lambda p: p @ p, platform) == {"rounded product"}
+    assert faults(raising, platform) == {"host callback"}
+    assert faults(lambda p: jax.debug.print("{}", p), platform) == {"host callback"}
+    assert faults(lambda p: p @ p, platform) == {"rounded product"}
+    batch = faults(lambda p: jax.lax.linalg.cholesky(p[:, None, None]), platform)
+    assert ("batched LAPACK" in batch) == (platform == "cpu")

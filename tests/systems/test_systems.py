@@ -1,6 +1,8 @@
 import subprocess
 import sys
+import time
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -121,6 +123,18 @@ def test_rows_left_out_are_zero_at_the_start_and_free_at_the_end(state, rows):
     _, task = read_task(jc.SecondOrderSystem(I2, I2), state, state, None)
     np.testing.assert_array_equal(task.start, (rows + [[0, 0]])[:2])
     np.testing.assert_array_equal(task.target, rows)
+
+
+def test_building_systems_in_threads_leaves_the_settings_of_jax_alone():
+    def force(t, x):
+        time.sleep(0.001)  # so that the threads overlap
+        return x
+
+    before, linear = dict(jax.config.values), jc.LinearSystem(1, 1)
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(8):
+            list(pool.map(jc.SemilinearSystem, [linear] * 4, [force] * 4))
+            assert jax.config.values == before
 
 
 def test_importing_is_light_and_single_precision_warns_once():

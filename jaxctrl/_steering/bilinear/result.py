@@ -37,10 +37,7 @@ class BilinearPlan(Plan):
 
     @property
     def root_locus(self) -> RootLocus | None:
-        """Algorithm 1's `q`, `K`, `least_K`, `shift`, `mu`, `zeros`, `poles` and `controls`.
-
-        It is None for a plan that was found in another way, as by `refine`.
-        """
+        """Algorithm 1's figures, or None if the plan was found in another way, as by `refine`."""
         choice = self._choice()
         with np.errstate(all="ignore"):
             return None if choice is None else choice.group.described(choice.level)
