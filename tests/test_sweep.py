@@ -103,7 +103,6 @@ def test_four_devices_in_one_process_or_two_give_the_results_of_one(tmp_path, pr
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": str(4 // processes)}
-    settings["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     if processes > 1:
         settings |= dict.fromkeys(["COORDINATOR", "JAX_COORDINATOR_BIND_ADDRESS"], address)
     files = [tmp_path / f"{index}.npz" for index in range(processes)]

@@ -48,7 +48,8 @@ def suspect_modes(model: Model, worst: complex) -> Modes:
     """The eigenvalues that are driven only at the level of rounding. `worst` is known to be one."""
     A, B, rate = model.balanced
     values, drives = _by_drive(A, B)
-    values = values[drives <= model.level] * rate
+    # The members of a defective mode are driven about alike, and the level must not part them.
+    values = values[drives <= max(model.level, 4 * min(drives[0], 4 * model.level))] * rate
     if not len(values):
         is_pair = not np.iscomplexobj(A) and abs(worst.imag) > np.sqrt(model.level) * rate
         alone = worst if np.iscomplexobj(A) else worst.real

@@ -70,7 +70,7 @@ def test_full_ranks_that_the_kalman_matrix_hides(A, B, verdict):
 
 
 def test_a_corner_of_the_grid_reaches_each_distinct_eigenvalue_once():
-    grid = scipy.sparse.kronsum(laplacian(8), laplacian(8))
+    grid = scipy.sparse.kronsum(*[scipy.sparse.coo_array(laplacian(8))] * 2)
     report = jc.controllability(jc.LinearSystem(grid, np.arange(64) == 0))
     path = 2 - 2 * np.cos(np.arange(8) * np.pi / 8)
     spectrum = np.sort((path[:, None] + path).ravel())
