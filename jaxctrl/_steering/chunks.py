@@ -1,4 +1,4 @@
-"""A batch taken a few members at a time, so that its arrays stay in a processor's cache.
+"""A batch taken a few members at a time, so that its working memory stays small.
 
 Arguments that the batch shares stay shared, but no result does. Work on shared arguments is
 repeated for each chunk, so it should be done before. Nothing here has a derivative.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxctrl._linalg.arrays import epsilon, is_traced
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
@@ -31,8 +31,9 @@ from jaxctrl._systems.times import read_horizon
 
 _Data = tuple[System, Task, Float[Array, ""]]
 
-# The members of a batch that are solved together: the quick way, and the general one.
-_MILD_CHUNK, _CHUNK = 128, 16
+# The members of a batch that are solved at once. The quick way divides this by n and its panels.
+# Working memory beyond 32 MB is mapped anew by glibc for each call, which costs more than the work.
+_MILD_CHUNK, _CHUNK = 6144, 16
 # The quick way's matrices grow with the square of its panels.
 _FEWEST_MILD_PANELS, _MOST_MILD_PANELS = 2, 4
 
@@ -42,10 +43,20 @@ _TOO_HIGH = (
 
 
 class _Solved(NamedTuple):
+    """A result without the problem, which a loop over a batch would copy for each member."""
+
+    # It has no path.
     plan: Plan
+    nodes: tuple[Inexact[Array, "m P q"], Inexact[Array, "N P q+1"]]
     route: Route
     # Each panel's need to be split.
     excess: Float[Array, " P"]
+
+    @staticmethod
+    def of(plan: Plan, route: Route, excess: Float[Array, " P"]) -> "_Solved":
+        path = cast(NodalPath, plan._path)
+        bare = dataclasses.replace(plan, _path=None)
+        return _Solved(bare, (path.inputs, path.states), route, excess)
 
 
 def meshed_plan(
@@ -66,8 +77,8 @@ def meshed_plan(
         return (solved, edges), solved.excess
 
     solved, edges = on_a_mesh(solve, system, given_T, resolution, traced=traced)
-    plan = dataclasses.replace(solved.plan, tol=tol)
-    return _with_derivatives(plan, solved.route, edges, data) if is_traced(data) else plan
+    plan = dataclasses.replace(solved.plan, tol=tol, _path=NodalPath(*data, edges, *solved.nodes))
+    return _with_derivatives(plan, solved.route, data) if is_traced(data) else plan
 
 
 def _mild_panels(system: System, task: Task, T: Any, resolution: int | None) -> int | None:
@@ -121,17 +132,13 @@ def _finish(data: _Data, edges: Array, tol: Array, equations: Equations, halves:
 
 @compiled("count")
 def _solve_mild_first(data: _Data, edges: Array, tol: Array, count: int) -> _Solved:
-    return in_chunks(_mild_or_general, _MILD_CHUNK, data, edges, tol, Maps.of(*data, count))
-
-
-@compiled()
-def _mild_or_general(data: _Data, edges: Array, tol: Array, maps: Maps) -> _Solved:
     """A trace fixes the shape of the result, but not how it is found."""
-    plan, trusted = attempt(data, maps, tol)
+    length = max(_MILD_CHUNK // (data[0]._size * count), _CHUNK)
+    plan, trusted = in_chunks(attempt, length, data, Maps.of(*data, count), tol)
 
     def keep() -> _Solved:
         finer = dataclasses.replace(plan, _path=cast(NodalPath, plan._path).subdivided(edges))
-        return _Solved(finer, Route.empty(tol.dtype), jnp.zeros_like(edges[1:]))
+        return _Solved.of(finer, Route.empty(tol.dtype), jnp.zeros_like(edges[1:]))
 
     def mend() -> _Solved:
         problem = data, edges, tol, *_prepare(data, edges)
@@ -202,7 +209,7 @@ def _conclude(
 
     steps = {"iterations": search.iterations, "step_sizes": search.step_sizes}
     plan = landing.plan(path, status, energy=energy, G=G, attempted=~broken, **steps)
-    return _Solved(plan, search.route, excess)
+    return _Solved.of(plan, search.route, excess)
 
 
 def _hopeless(
@@ -227,13 +234,13 @@ def _motion(equations: Equations, found: Iterate) -> tuple[Array, Array, Array]:
     return squared_norm(found.v), U, nodal.node_states(equations.panels, equations.goal.x0, driven)
 
 
-def _with_derivatives(plan: Plan, route: Route, edges: Array, data: _Data) -> Plan:
+def _with_derivatives(plan: Plan, route: Route, data: _Data) -> Plan:
     if not data[0]._is_linear:
         data = differentiable_up_to(3, data, _TOO_HIGH)
     found = cast(NodalPath, plan._path)
     values, frozen = (plan.energy, found.inputs, found.states), (*found.values(), route, plan.ok)
-    energy, *nodes = with_derivatives_of(values, _smooth_motion, data, edges, frozen)
-    path = NodalPath(*data, collocation.pinned(edges, data[2]), *nodes)
+    energy, *nodes = with_derivatives_of(values, _smooth_motion, data, found.edges, frozen)
+    path = NodalPath(*data, collocation.pinned(found.edges, data[2]), *nodes)
     return dataclasses.replace(plan, energy=energy, _path=path)
 
 

@@ -1,63 +1,27 @@
 """Steering of time-varying and semilinear systems, checked with SciPy's integrators."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 import jaxctrl as jc
 from tests.reference import exact_energy, relative_error, rod
+from tests.steering.oscillators import oscillator, replay, replay_oscillator
+
+
+def checked_miss(plan, distance, energy):
+    assert energy == pytest.approx(float(plan.energy), rel=1e-7)
+    return distance / max(np.linalg.norm(plan.x0), np.linalg.norm(plan.x1))
 
 
 def scipy_miss(plan, rate):
-    """The miss of z' = rate(t, z, u), and the energy that it spends."""
-    x0, x1 = np.ravel(plan.x0), np.ravel(plan.x1)
-
-    def both(t, z):
-        u = np.asarray(plan.u(t))
-        return np.append(rate(t, z[:-1], u), abs(u) @ abs(u))
-
-    span, options = (0, float(plan.T)), {"method": "DOP853", "rtol": 1e-11, "atol": 1e-12}
-    end = solve_ivp(both, span, np.append(x0, 0), **options).y[:, -1]
-    assert end[-1] == pytest.approx(float(plan.energy), rel=1e-7)
-    return np.linalg.norm(end[: len(x1)] - x1) / max(np.linalg.norm(x0), np.linalg.norm(x1))
-
-
-class Force(eqx.Module):
-    """One formula for every oscillator here, so that they share compiled code."""
-
-    gravity: jax.Array
-    cubic: jax.Array
-    friction: jax.Array
-    # f is NaN beyond this position.
-    wall: jax.Array
-    # The height of a pulse that lies between the nodes of two panels and of four, if T is 1.
-    pulse: jax.Array
-
-    def __call__(self, t, x, xp=jnp):
-        smooth = (
-            -self.gravity * xp.sin(x) - self.cubic * x**3 - self.friction * xp.tanh(200 * x - 100)
-        )
-        return (
-            smooth
-            + self.pulse * xp.exp(-(((t - 0.3815) / 0.002) ** 2))
-            + 0 * xp.sqrt(self.wall - x)
-        )
-
-
-def oscillator(K=0.0, B=1.0, gravity=0.0, cubic=0.0, friction=0.0, wall=1e9, pulse=0.0):
-    force = Force(*map(jnp.float64, (gravity, cubic, friction, wall, pulse)))
-    return jc.SemilinearSystem(jc.SecondOrderSystem(K, B), force)
+    return checked_miss(plan, *replay(plan, rate))
 
 
 def assert_oscillator_lands(plan):
-    f = plan.system.f
-    force = Force(*map(float, (f.gravity, f.cubic, f.friction, f.wall, f.pulse)))
-    K = float(plan.system.linear.K[0, 0])
-    assert scipy_miss(plan, lambda t, z, u: [z[1], u[0] - K * z[0] + force(t, z[0], np)]) < 1e-7
+    assert checked_miss(plan, *replay_oscillator(plan)) < 1e-7
 
 
 def test_sharma_and_george_example_6_2():
@@ -140,32 +104,52 @@ def test_a_failure_names_its_cause(options, status, cause):
 
 def motion(p, resolution=None):
     K, B, gravity, cubic, wall, pulse, x0, x1, T = p
-    system = oscillator(K, B, gravity, cubic, wall=wall, pulse=pulse)
+    system = oscillator(K, B, gravity=gravity, cubic=cubic, wall=wall, pulse=pulse)
     plan = jc.steer(system, x0, [x1, 0], T, resolution=resolution, throw=False)
     return jnp.concatenate([plan.energy[None], plan.u(0.7), plan.x(0.7)]), plan
 
 
-def test_gradients_in_a_batch_whose_members_converge_each_in_its_own_way_or_fail():
-    cases = {
-        (1.0, 1.0, 0.1, 0, 9, 0, 0.1, 2, 1): jc.Status.OK,  # on two panels
-        (0.1, 1.2, 0, 1, 9, 0, 0.1, 1.5, 2): jc.Status.OK,  # by the paper's iteration
-        (0.0, 1.0, 1, 0, 9, 0, 0.1, np.pi, 8): jc.Status.OK,  # by Newton's method
-        (1.0, 1.0, 0, 1, 99, 0, 0.1, 3, 6): jc.Status.OK,  # by the direct solve
-        (0.0, 1.0, 1, 0, 1, 0, 0.1, np.pi, 3): jc.Status.NOT_FINITE,
-        (1e5, 1.0, 0, 0, 9, 0, 0.1, 1, 3): jc.Status.UNRESOLVED,
-        (1.0, 1.0, 0.1, 0, 9, 100, 0.1, 2, 1): jc.Status.UNRESOLVED,
-        (0.0, 1.0, 1, 0, 9, 0, 0.1, 1, -3): jc.Status.INVALID_INPUT,
-    }
-    points = np.array(list(cases))
-    jacobians, plans = jax.jit(jax.vmap(jax.jacrev(motion, has_aux=True)))(points)
-    np.testing.assert_array_equal(plans.status, list(cases.values()))
+CASES = {
+    (1.0, 1.0, 0.1, 0, 9, 0, 0.1, 2, 1): jc.Status.OK,  # on two panels
+    (0.1, 1.2, 0, 1, 9, 0, 0.1, 1.5, 2): jc.Status.OK,  # by the paper's iteration
+    (0.0, 1.0, 1, 0, 9, 0, 0.1, np.pi, 8): jc.Status.OK,  # by Newton's method
+    (1.0, 1.0, 0, 1, 99, 0, 0.1, 3, 6): jc.Status.OK,  # by the direct solve
+    (0.0, 1.0, 1, 0, 1, 0, 0.1, np.pi, 3): jc.Status.NOT_FINITE,
+    (1e5, 1.0, 0, 0, 9, 0, 0.1, 1, 3): jc.Status.UNRESOLVED,
+    (1.0, 1.0, 0.1, 0, 9, 100, 0.1, 2, 1): jc.Status.UNRESOLVED,
+    (0.0, 1.0, 1, 0, 9, 0, 0.1, 1, -3): jc.Status.INVALID_INPUT,
+}
+POINTS = np.array(list(CASES))
+# No mesh here would follow a change in the pulse.
+DIRECTIONS = np.delete(np.eye(9), 5, axis=0)
+
+
+def difference(point, direction):
+    ahead, behind = (motion(point + step * direction, 32)[0] for step in (1e-5, -1e-5))
+    return (ahead - behind) / 2e-5
+
+
+def test_members_of_a_batch_converge_each_in_its_own_way_or_fail():
+    values, plans = jax.jit(jax.vmap(motion))(POINTS)
+    np.testing.assert_array_equal(plans.status, list(CASES.values()))
+    for point, value in zip(POINTS[:4], values, strict=False):
+        np.testing.assert_allclose(value, motion(point, 32)[0], rtol=1e-7)
+
+
+@pytest.mark.parametrize("point", POINTS[1:4], ids=["iteration", "Newton", "direct"])
+def test_a_derivative_follows_each_way_of_converging(point):
+    direction = np.cos(np.arange(8)) @ DIRECTIONS
+    _, change = jax.jvp(lambda p: motion(p, 32)[0], (point,), (direction,))
+    np.testing.assert_allclose(change, difference(point, direction), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_gradients_in_a_batch_survive_the_members_that_fail():
+    jacobians, _ = jax.jit(jax.vmap(jax.jacrev(motion, has_aux=True)))(POINTS)
     np.testing.assert_array_equal(jacobians[4:, 0], 0)
-    assert_oscillator_lands(jax.tree.map(lambda leaf: leaf[0], plans))
-    # No mesh here would follow a change in the pulse.
-    varied = np.delete(np.eye(9), 5, axis=0)
-    for point, jacobian in zip(points[:4], jacobians, strict=False):
-        changes = [motion(point + d, 32)[0] - motion(point - d, 32)[0] for d in 1e-5 * varied]
-        for row, expected in zip(jacobian @ varied.T, np.transpose(changes) / 2e-5, strict=True):
+    for point, jacobian in zip(POINTS[:4], jacobians, strict=False):
+        changes = np.transpose([difference(point, direction) for direction in DIRECTIONS])
+        for row, expected in zip(jacobian @ DIRECTIONS.T, changes, strict=True):
             assert relative_error(row, expected) < 1e-6
 
 
@@ -180,10 +164,10 @@ def test_a_fourth_derivative_is_refused():
 @pytest.mark.slow
 def test_a_long_batch_agrees_with_its_members_whichever_way_each_is_solved():
     system = oscillator(K=1, gravity=0.1, cubic=0.05)
-    targets = np.random.default_rng(0).permutation([*np.linspace(-6, 6, 299), np.nan])
+    targets = np.random.default_rng(0).permutation([*np.linspace(-6, 6, 3999), np.nan])
     plans = jax.jit(jax.vmap(lambda x1: jc.steer(system, 0.1, [x1, 0], 3, throw=False)))(targets)
     np.testing.assert_array_equal(plans.ok, np.isfinite(targets))
-    for k in np.flatnonzero(plans.ok)[::10]:
+    for k in np.flatnonzero(plans.ok)[::200]:
         alone = jc.steer(system, 0.1, [targets[k], 0], 3)
         assert plans.energy[k] == pytest.approx(float(alone.energy), rel=1e-9)
         assert_oscillator_lands(jax.tree.map(lambda leaf, k=k: leaf[k], plans))

@@ -4,47 +4,22 @@ Compiling takes nearly all of the time here, so most tests share one shape of sy
 """
 
 import io
-import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
 import jaxctrl as jc
 from jaxctrl._steering.refinement import progress
 from jaxctrl._steering.refinement.steps import propose
-
-
-def oscillator(K=0.0, gravity=0.0, cubic=0.0, spring=0.0, B=1.0, floor=-1e9):
-    # As arrays, known and differentiated coefficients give the same formula.
-    gravity, cubic, spring, floor = jnp.array([gravity, cubic, spring, floor])
-
-    def f(t, x):
-        return -gravity * jnp.sin(x) - cubic * x**3 - spring * x + 0 * jnp.sqrt(x - floor)
-
-    return jc.SemilinearSystem(jc.SecondOrderSystem(K, B), f)
+from tests.steering.oscillators import oscillator, replay_oscillator
 
 
 def swing(target, T, **coefficients):
     return jc.steer(oscillator(**coefficients), 0, [target, 0], T)
-
-
-def integrate(plan, K=0.0, gravity=0.0, cubic=0.0):
-    """The miss and the energy according to SciPy."""
-
-    def rate(t, z):
-        u = np.asarray(plan.u(t))[0]
-        return z[1], u - K * z[0] - gravity * np.sin(z[0]) - cubic * z[0] ** 3, u**2
-
-    # An explicit method misjudges its error across a kink.
-    end, edges = np.zeros(3), np.unique([0, *plan._path.kinks(), plan.T])
-    for span in itertools.pairwise(edges):
-        end = solve_ivp(rate, span, end, "DOP853", rtol=1e-11, atol=1e-11).y[:, -1]
-    return np.linalg.norm(end[:2] - np.ravel(plan.x1)), end[2]
 
 
 def saturated_energy(limit):
@@ -68,7 +43,7 @@ def test_the_least_energy_is_found_and_lands(coefficients, target, T, least, bou
     assert free.energy == pytest.approx(least, abs=1e-6)
     assert limited.energy == pytest.approx(bounded, abs=1e-4)
     for refined in (free, limited):
-        miss, energy = integrate(refined, **coefficients)
+        miss, energy = replay_oscillator(refined)
         assert miss < 1e-8
         assert refined.energy == pytest.approx(energy, rel=1e-8)
     assert abs(limited.u(np.linspace(0, T, 20001))).max() == 1.7
@@ -114,7 +89,7 @@ def test_a_plan_that_is_already_the_least_does_not_get_worse(target):
 def test_a_weak_motor_swings_back_and_forth():
     # The given motion goes straight up, which this torque cannot do.
     refined = jc.refine(swing(np.pi, 8, gravity=1.0), bounds=(-0.7, 0.7), resolution=8)
-    assert integrate(refined, gravity=1.0)[0] < 1e-6
+    assert replay_oscillator(refined)[0] < 1e-6
     assert refined.x(np.linspace(0, 8, 20001)).min() < -0.5
 
 
@@ -130,7 +105,7 @@ def test_a_search_that_runs_into_nan_keeps_the_plan_or_names_the_cause():
     plan = swing(1, 6, gravity=1.0, floor=-0.24)
     refined = jc.refine(plan)
     assert refined.energy <= plan.energy
-    assert integrate(refined, gravity=1.0)[0] < 1e-8
+    assert replay_oscillator(refined)[0] < 1e-8
     with pytest.raises(jc.SteeringError, match="gave NaN"):
         jc.refine(plan, bounds=(-0.4, 0.4))
 

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxctrl._linalg.norms import norm, squared_norm
-from jaxctrl._linalg.tracing import batch_max
+from jaxctrl._linalg.tracing import batch_max, compiled
 from jaxctrl._steering import nodal
 from jaxctrl._steering.mild.forces import forces
 from jaxctrl._steering.mild.maps import Maps
@@ -21,6 +21,7 @@ from jaxctrl._systems.states import Task
 _OVERSTATED = 100
 
 
+@compiled()
 def attempt(
     problem: tuple[System, Task, Float[Array, ""]], maps: Maps, tol: Float[Array, ""]
 ) -> tuple[Plan, Bool[Array, ""]]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxctrl._linalg.tracing import full_precision, select
+from jaxctrl._linalg.tracing import compiled, full_precision, select
 from jaxctrl._response import collocation
 from jaxctrl._steering.nodal import MeshedPath, NodalPath
 from jaxctrl._steering.orders import differentiable_up_to
@@ -119,10 +119,13 @@ def _least_energy_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, problem, minimum = primals
     X = _nodes(problem, minimum)[1][:, 1:, : problem.system._size]
 
-    def energy(problem: Problem) -> Array:
-        return _marked(_step(_model(problem, minimum), minimum, X)[0], minimum)
+    _, change = eqx.filter_jvp(lambda data: _energy(data, minimum, X), (problem,), (tangents[1],))
+    return least_energy(*primals), change
 
-    return least_energy(*primals), eqx.filter_jvp(energy, (problem,), (tangents[1],))[1]
+
+@compiled()
+def _energy(problem: Problem, minimum: Minimum, X: Float[Array, "P q n"]) -> Float[Array, ""]:
+    return _marked(_step(_model(problem, minimum), minimum, X)[0], minimum)
 
 
 @eqx.filter_custom_jvp
@@ -135,6 +138,11 @@ def _nodes(problem: Problem, minimum: Minimum) -> _Nodes:
 def _nodes_rule(primals: Any, tangents: Any) -> tuple[_Nodes, _Nodes]:
     # The mesh does not follow the kinks, which the next derivative would feel.
     problem, minimum = differentiable_up_to(0, primals[0], _TOO_HIGH), primals[1]
+    return (minimum.inputs, minimum.states), _change_of_nodes(problem, tangents[0], minimum)
+
+
+@compiled()
+def _change_of_nodes(problem: Problem, tangent: Problem, minimum: Minimum) -> _Nodes:
     X = minimum.states[:, 1:, : problem.system._size]
 
     def motion(problem: Problem, X: Array) -> tuple[_Nodes, Array]:
@@ -142,12 +150,12 @@ def _nodes_rule(primals: Any, tangents: Any) -> tuple[_Nodes, _Nodes]:
         _, W, U, image = _step(model, minimum, X)
         return (_marked(W, minimum), _marked(model.states(U, image), minimum)), image
 
-    _, (change, push) = eqx.filter_jvp(lambda data: motion(data, X), (problem,), (tangents[0],))
+    _, (change, push) = eqx.filter_jvp(lambda data: motion(data, X), (problem,), (tangent,))
     if not problem.system._is_linear:
         _, through_X = jax.linearize(lambda X: motion(problem, X), X)
         dX = solve_near_identity(lambda dX: through_X(dX)[1], push)
         change = jax.tree.map(jnp.add, change, through_X(dX)[0])
-    return (minimum.inputs, minimum.states), change
+    return change
 
 
 def _model(problem: Problem, minimum: Minimum) -> Model:
