@@ -1,9 +1,9 @@
 """Time `steer` and `refine` on Sharma and George's Example 6.2 beside CasADi with IPOPT.
 
-Run `python experiments/benchmarks/semilinear.py`. There are 1024 targets around the paper's.
-CasADi's collocation problem is built once and solved for each target, from the solution for the
-paper's target. An error is the worst over 16 targets of the miss under SciPy's `solve_ivp` and,
-where the least energy is sought, of the relative distance from that of a much finer CasADi mesh.
+There are 1024 targets around the paper's. CasADi's collocation problem is built once and solved for
+each target, from the solution for the paper's target. An error is the worst over 16 targets of the
+miss under SciPy's `solve_ivp` and, where the least energy is sought, of the relative distance from
+that of a much finer CasADi mesh.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from typing import Any
 import casadi
 import jax
 import numpy as np
+from numpy.polynomial import legendre
 from scipy.integrate import solve_ivp
 from scipy.interpolate import BarycentricInterpolator
 from timing import compare
@@ -19,43 +20,70 @@ from timing import compare
 import jaxctrl as jc
 
 COUNT, CHECKED = 1024, 16
+# The quickest of the options that were tried. They save about a tenth.
+TUNING = {
+    "warm_start_init_point": "yes",
+    "fast_step_computation": "yes",
+    "nlp_scaling_method": "none",
+    "mumps_mem_percent": 5,
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+}
 
 
 class Peer:
-    """Gauss collocation with the input free at each node."""
+    """Gauss collocation with the input free at each node.
 
-    def __init__(self, problem: jc.examples.Problem, panels: int, degree: int) -> None:
-        linear: Any = problem.system.linear  # pyright: ignore[reportAttributeAccessIssue]
+    The usual form has the whole state at the nodes as unknowns, and IPOPT's default options. The
+    `tuned` one has only the positions, and also starts from the multipliers.
+    """
+
+    def __init__(self, problem: Any, panels: int, degree: int, *, tuned: bool = True) -> None:
+        linear = problem.system.linear
         self.K, self.B, self.x0 = np.asarray(linear.K), np.asarray(linear.B), np.ravel(problem.x0)
-        self.panels, h = panels, problem.T / panels
-        self.nodes = casadi.collocation_points(degree, "legendre")
-        slopes, ends, weights = casadi.collocation_coeff(self.nodes)
-        U, X = casadi.SX.sym("u", degree, panels), casadi.SX.sym("x", 6, degree * panels)
-        starts, target = casadi.SX.sym("start", 6, panels), casadi.SX.sym("target", 3)
-        x, constraints = casadi.DM(self.x0), []
-        for k in range(panels):
-            inner = X[:, k * degree : (k + 1) * degree]
-            points = casadi.horzcat(starts[:, k], inner)
-            rates = casadi.horzcat(*(self.rate(inner[:, j], U[j, k]) for j in range(degree)))
-            constraints += [starts[:, k] - x, casadi.vec(points @ slopes - h * rates)]
-            x = points @ ends
+        points, weights = legendre.leggauss(degree)
+        self.panels, self.nodes, h = panels, (points + 1) / 2, 1 / panels
+        expand = np.linalg.inv(legendre.legvander(points, degree - 1))
+        # Rows of values at the nodes, times these, are integrals to each node and to the end.
+        up_to = (legendre.legvander(points, degree) @ legendre.legint(expand, lbnd=-1)).T * h / 2
+        whole = weights * h / 2
+
+        U, target = casadi.SX.sym("u", degree, panels), casadi.SX.sym("target", 3)
+        X = casadi.SX.sym("x", 3 if tuned else 6, degree * panels)
+        z, constraints = casadi.DM(self.x0), []
+        for k, inner in enumerate(casadi.horzsplit(X, degree)):
+            if tuned:
+                push = self.acceleration(inner, U[:, k].T)
+                rates = casadi.vertcat(z[3:] + push @ up_to, push)
+                drift = z[:3] + z[3:] @ casadi.DM(h * self.nodes).T
+                constraints.append(inner - drift - push @ (up_to @ up_to))
+                z += rates @ whole
+            else:
+                slopes = (inner - z) @ np.linalg.inv(up_to)
+                constraints.append(h * (slopes - self.rate(inner, U[:, k].T)))
+                z += slopes @ whole
         program = {
-            "x": casadi.veccat(U, X, starts),
+            "x": casadi.veccat(U, X),
             "p": target,
-            "f": h * casadi.sum2(weights.T @ U**2),
-            "g": casadi.vertcat(*constraints, x[:3] - target),
+            "f": casadi.sum2(whole[None] @ U**2),
+            "g": casadi.veccat(*constraints, z[:3] - target),
         }
-        quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
-        self.solver = casadi.nlpsol("solver", "ipopt", program, quiet)
-        self.guess = self.solver(p=problem.x1, lbg=0, ubg=0)["x"]
+        ipopt = {"print_level": 0, "sb": "yes", **(TUNING if tuned else {})}
+        options = {"print_time": False, "calc_lam_p": False, "ipopt": ipopt}
+        self.solver = casadi.nlpsol("solver", "ipopt", program, options)
+        first = self.solver(p=problem.x1, lbg=0, ubg=0)
+        self.start = {"x0": first["x"], "lam_g0": first["lam_g"], "lbg": 0, "ubg": 0}
+
+    def acceleration(self, x: Any, u: Any) -> Any:
+        f = casadi.vertcat(casadi.sin(x[0, :]) / 82, casadi.cos(x[1, :]) / 81, x[2, :] / 80)
+        return casadi.DM(self.B) @ u - casadi.DM(self.K) @ x + f
 
     def rate(self, z: Any, u: Any) -> Any:
-        f = casadi.vertcat(casadi.sin(z[0]) / 82, casadi.cos(z[1]) / 81, z[2] / 80)
-        return casadi.vertcat(z[3:], casadi.DM(self.B) * u - casadi.DM(self.K) @ z[:3] + f)
+        return casadi.vertcat(z[3:, :], self.acceleration(z[:3, :], u))
 
     def solve(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The energies, and the inputs at the nodes."""
-        results = [self.solver(x0=self.guess, p=target, lbg=0, ubg=0) for target in targets]
+        results = [self.solver(p=target, **self.start) for target in targets]
         size = self.panels * len(self.nodes)
         inputs = np.array([result["x"].full()[:size, 0] for result in results])
         return np.array([float(result["f"]) for result in results]), inputs
@@ -80,39 +108,41 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     problem = jc.examples.sharma_george_semilinear()
     targets = problem.x1 + 0.3 * np.random.default_rng(0).normal(size=(COUNT, 3))
-    peer = Peer(problem, panels=2, degree=9)
     least = Peer(problem, panels=16, degree=9).solve(targets[:CHECKED])[0]
-    nodes = (np.polynomial.legendre.leggauss(12)[0] + 1) / 2
+    peers = {
+        "CasADi, tuned, 2 panels of 9": Peer(problem, panels=2, degree=9),
+        "CasADi, tuned, 1 panel of 12": Peer(problem, panels=1, degree=12),
+        "CasADi, usual, 2 panels of 9": Peer(problem, panels=2, degree=9, tuned=False),
+    }
+    theirs = {name: lambda p=p: (*p.solve(targets), p.nodes) for name, p in peers.items()}
+    judge, nodes = next(iter(peers.values())), (legendre.leggauss(12)[0] + 1) / 2
 
-    def ours(finish: Callable[[jc.Plan], jc.Plan], resolution: int | None) -> Callable[[], Any]:
-        def plan(target: Any) -> jc.Plan:
-            system, x0, _, T = problem
-            return finish(jc.steer(system, x0, target, T, resolution=resolution, throw=False))
-
-        plans = jax.jit(jax.vmap(plan))
+    def ours(finish: Callable[[jc.Plan], jc.Plan]) -> Callable[[], Any]:
+        system, x0, _, T = problem
+        plans = jax.jit(jax.vmap(lambda x1: finish(jc.steer(system, x0, x1, T, throw=False))))
         return lambda: plans(targets)
 
     def error(result: Any, *, of_energy: bool) -> float:
         if isinstance(result, jc.Plan):
             times = (np.arange(8)[:, None] + nodes).ravel() / 8
-            energies, inputs, places = np.asarray(result.energy), np.asarray(result.u(times)), nodes
-        else:
-            (energies, inputs), places = result, peer.nodes
-        misses = [peer.miss(inputs[k], places, targets[k]) for k in range(CHECKED)]
+            result = np.asarray(result.energy), np.asarray(result.u(times)), nodes
+        energies, inputs, places = result
+        misses = [judge.miss(inputs[k], places, targets[k]) for k in range(CHECKED)]
         excess = abs(energies[:CHECKED] / least - 1).max() if of_energy else 0
         return max(*misses, excess) if np.isfinite(energies).all() else np.inf
 
-    jobs = {"steer": lambda plan: plan, "steer and refine": lambda p: jc.refine(p, throw=False)}
-    for name, finish in jobs.items():
-        compare(
-            f"{name}, Example 6.2, {COUNT} targets",
-            {
-                "jaxctrl, 2 panels": ours(finish, 2),
-                "jaxctrl, default mesh": ours(finish, None),
-                "CasADi, 2 panels": lambda: peer.solve(targets),
-            },
-            lambda result, name=name: error(result, of_energy=name != "steer"),
-        )
+    compare(
+        f"steer, Example 6.2, {COUNT} targets",
+        {"jaxctrl": ours(lambda plan: plan), **theirs},
+        lambda result: error(result, of_energy=False),
+        targets={"CasADi": 500},
+    )
+    del theirs["CasADi, usual, 2 panels of 9"]
+    compare(
+        f"steer and refine, Example 6.2, {COUNT} targets",
+        {"jaxctrl": ours(lambda plan: jc.refine(plan, throw=False)), **theirs},
+        lambda result: error(result, of_energy=True),
+    )
 
 
 if __name__ == "__main__":
