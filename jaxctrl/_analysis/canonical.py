@@ -149,7 +149,7 @@ def _known(A: np.ndarray, b: np.ndarray, C: np.ndarray, form: str) -> tuple[Simi
             "the eigenvalues are nearer to 1."
         )
     with np.errstate(over="ignore"):
-        condition = np.prod([np.linalg.norm(M, 2) for M in similarity[1:3]])
+        condition = np.linalg.norm(similarity[1], 2) * np.linalg.norm(similarity[2], 2)
     if condition > eps**-0.5:
         # Rounding the entries of an uncontrollable system usually makes it controllable.
         if not verbs.controllability(LinearSystem(A, b)).controllable:

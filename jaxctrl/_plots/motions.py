@@ -86,9 +86,9 @@ def draw(
     areas = figure.add_gridspec(len(heights), len(parts), height_ratios=heights)
     grid = np.empty((len(panels), len(parts)), object)
     for row, column in np.ndindex(grid.shape):
-        grid[row, column] = figure.add_subplot(areas[row, column], sharex=grid[0, 0])
-        grid[row, column].tick_params(labelbottom=row == len(panels) - 1)
-        grid[row, column].xaxis.get_offset_text().set_visible(row == len(panels) - 1)
+        axes = grid[row, column] = figure.add_subplot(areas[row, column], sharex=grid[0, 0])
+        axes.tick_params(labelbottom=row == len(panels) - 1)
+        axes.xaxis.get_offset_text().set_visible(row == len(panels) - 1)
     if has_steps:
         _draw_steps(figure.add_subplot(areas[len(panels), :]), steps)
     if choice is not None:
