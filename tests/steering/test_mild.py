@@ -21,8 +21,9 @@ def test_the_polynomial_sines_are_accurate_or_nan(dtype, limit):
     x = np.concatenate([sizes, -sizes, np.pi / 2 * np.arange(-999, 1000)]).astype(dtype)
     beyond = np.resize([1.001 * limit * np.pi, -1e30, np.inf, np.nan], len(x)).astype(dtype)
     for ours, exact in (sine, np.sin), (cosine, np.cos):
-        expected = exact(x.astype(float))
-        assert (abs(ours(x) - expected) <= 3 * np.finfo(dtype).eps * abs(expected)).all()
+        expected, eps = exact(x.astype(float)), float(np.finfo(dtype).eps)
+        # The second term is the rounding of π, which shows only next to a zero.
+        assert (abs(ours(x) - expected) <= eps * (3 * abs(expected) + eps * abs(x))).all()
         assert np.isnan(ours(beyond)).all()
 
 

@@ -40,7 +40,7 @@ def force_rows(system: System, times: Float[Array, " k"], X: Float[Array, "n k"]
 
 @jax.jit
 def sine(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Accurate to a few eps, and NaN beyond 2²⁵π, or 2¹¹π in single precision."""
+    """Within eps·(3|sin x| + eps·|x|), and NaN beyond 2²⁵π, or 2¹¹π in single precision."""
     turns = jnp.round(x * (1 / math.pi))
     return _reduced_sine(x, turns, turns)
 
