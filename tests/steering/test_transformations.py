@@ -47,7 +47,8 @@ def test_a_batch_gives_what_its_members_give_alone():
 
 def test_a_batch_of_plans_is_sampled_with_the_batch_axis_first():
     A, B, x0, _ = problem(3)
-    plans = jax.vmap(lambda x1: jc.steer(jc.LinearSystem(A, B), x0, x1, 1))(np.eye(3))
+    each = [jc.steer(jc.LinearSystem(A, B), x0, x1, 1) for x1 in np.eye(3)]
+    plans = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
     states = plans.x([0, 1])
     np.testing.assert_allclose(states[:, 0], np.tile(x0, (3, 1)), atol=1e-14)
     np.testing.assert_allclose(states[:, 1], np.eye(3), atol=1e-13)

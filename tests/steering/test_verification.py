@@ -127,6 +127,14 @@ def test_huge_inputs_that_cancel_are_resolved_or_called_inconclusive():
     assert "inconclusive" in repr(beyond)
 
 
+def test_a_mode_that_is_a_billion_times_faster_than_the_horizon():
+    # The first state follows the second at once, so the plan is nearly that of x' = -x + u.
+    plan = jc.steer(jc.LinearSystem([[-1e9, 1e9], [0, -1]], [0, 1]), [1, 1], [0, 0], 1)
+    check = jc.verify(plan)
+    assert check.miss < 1e-10
+    assert check.energy == pytest.approx(2 / np.expm1(2), rel=1e-7)
+
+
 @pytest.mark.slow
 def test_a_stiff_and_ill_conditioned_jet_engine(data):
     model = np.load(data / "ctdsx" / "j100.npz")
@@ -136,6 +144,7 @@ def test_a_stiff_and_ill_conditioned_jet_engine(data):
     assert check.energy == pytest.approx(5.0843613633e11, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_beam_with_eigenvalues_up_to_billions(data):
     model = scipy.io.loadmat(data / "oberwolfach_lf10" / "LF10.mat")
     beam = jc.SecondOrderSystem(model["K"], model["B"], M=model["M"], D=model["D"], C=model["C"])
