@@ -99,6 +99,7 @@ OTHERS = {
     "wave_kernels": lambda p: jc.wave_kernels(p * A, 3),
     "compound_matrix": lambda p: jc.compound_matrix(p * np.ones((5, 5)), 4),
     "estimate_lipschitz": lambda p: jc.estimate_lipschitz(force, (-p * X0, X0), 3),
+    "sweep": lambda p: jc.sweep(jnp.sin, p * np.arange(5.0), chunk_size=2),
     "networks.system": lambda p: networks.system(p * abs(A)),
     "classical.ode_system": lambda p: classical.ode_system(p * X0),
 }
