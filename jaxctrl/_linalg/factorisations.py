@@ -16,12 +16,15 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 from jaxtyping import Array, Inexact
 
+from jaxctrl._linalg.tracing import full_precision
+
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function of arrays, the first a matrix, that loops over a batch of those on a CPU."""
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
+    @full_precision
     def _(_size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
         together = jax.vmap(function, [0 if each else None for each in batched])
 

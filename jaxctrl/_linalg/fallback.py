@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from jaxctrl._linalg.arrays import is_traced
+from jaxctrl._linalg.chunks import for_each, over_needed
 from jaxctrl._linalg.tracing import Tree, batch_max, full_precision, select
 
 # The estimate of relative error up to which a quick answer is trusted, in units of eps.
@@ -27,11 +27,11 @@ def unless_trusted(
     if not is_traced((trusted, matrices, vectors)):
         return quick if trusted else careful(matrices, vectors)
 
-    def mend(trusted: Array, quick: Tree, *problem: Any) -> Tree:
-        return select(trusted, quick, careful(*problem))
-
     def at_once(trusted: Array, quick: Tree, *problem: Any) -> Tree:
-        return lax.cond(batch_max(~trusted), lambda: mend(trusted, quick, *problem), lambda: quick)
+        def mended() -> Tree:
+            return select(trusted, quick, careful(*problem))
+
+        return lax.cond(batch_max(~trusted), mended, lambda: quick)
 
     wrapped = custom_vmap(at_once)
 
@@ -39,27 +39,18 @@ def unless_trusted(
     @full_precision
     def _(size: int, batched: Any, trusted: Array, quick: Tree, *problem: Any) -> tuple[Tree, Any]:
         axes = tuple(jax.tree.map(lambda has: 0 if has else None, batched))
+
+        def run(take: Callable[[Array], Array]) -> Tree:
+            members = jax.tree.map(lambda a, has: take(a) if has else a, [*problem], batched[2:])
+            return jax.vmap(careful, axes[2:])(*members)
+
         # An accelerator takes little longer for many members than for few.
         group = 4 + size // (1024 if jax.default_backend() == "cpu" else 8)
         if size <= group or not any(jax.tree.leaves(batched[2])):
             result = jax.vmap(at_once, axes)(trusted, quick, *problem)
-            return result, jax.tree.map(lambda _: True, result)
-
-        def mend_group(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
-            trusted, results = state
-            chosen = lax.top_k((~trusted).astype(jnp.float32), group)[1]
-            members = jax.tree.map(
-                lambda a, has: jnp.take(a, chosen, 0) if has else a, [*problem], batched[2:]
-            )
-            so_far = jax.tree.map(lambda leaf: leaf[chosen], state)
-            mended = jax.vmap(mend, (0, 0, *axes[2:]))(*so_far, *members)
-            results = jax.tree.map(lambda all_, new: all_.at[chosen].set(new), results, mended)
-            return trusted.at[chosen].set(True), results
-
-        start = jax.tree.map(
-            lambda a, has: a if has else lax.broadcast(a, (size,)), [trusted, quick], batched[:2]
-        )
-        result = lax.while_loop(lambda state: batch_max(~state[0]), mend_group, tuple(start))[1]
+        else:
+            trusted, quick = for_each((trusted, quick), batched[:2], size)
+            result = over_needed(run, ~trusted, quick, group)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped(trusted, quick, matrices, vectors)

@@ -21,7 +21,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Inexact
 
-from jaxctrl._linalg.stacks import Stack, in_chunks, total
+from jaxctrl._linalg.stacks import Stack, in_cache, total
 from jaxctrl._linalg.tracing import compiled
 
 
@@ -47,7 +47,7 @@ def _evaluate(A: Array, *directions: Array, functions: MatrixFunctions) -> list[
         return jax.jvp(lambda A: differentiate(A, *directions[1:]), (A,), directions[:1])[1]
 
     flat = (math.prod(A.shape[:-2]), *A.shape[-2:])
-    results = in_chunks(differentiate, *(each.reshape(flat) for each in (A, *directions)))
+    results = in_cache(differentiate, *(each.reshape(flat) for each in (A, *directions)))
     return [each.reshape(A.shape) for each in results]
 
 

@@ -5,6 +5,7 @@ algorithm costs about as much as one LAPACK call for each member would.
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
 from jaxctrl._linalg import factorisations
+from jaxctrl._linalg.chunks import for_each, is_on_one_cpu, over_chunks
 from jaxctrl._linalg.stacks import total
 from jaxctrl._linalg.tracing import batch_max, full_precision
 
@@ -44,35 +46,21 @@ def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     @wrapped.def_vmap
     @full_precision
     def _(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        if any(jax.tree.leaves(batched[0])) and size:
-            arguments = jax.tree.map(
-                lambda leaf, has: leaf if has else lax.broadcast(leaf, (size,)),
-                list(arguments),
-                batched,
-            )
-            result = _in_chunks(function, arguments, size)
-        else:
+        def run(take: Callable[[Array], Array]) -> Any:
+            members = for_each(arguments, batched, size)
+            result = function(*jax.tree.map(lambda leaf: jnp.moveaxis(take(leaf), 0, -1), members))
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
+
+        if not any(jax.tree.leaves(batched[0])) or not size:
             axes = jax.tree.map(lambda has: 0 if has else None, batched)
             result = jax.vmap(function, tuple(axes))(*arguments)
+        elif size > 2 * _CHUNK and is_on_one_cpu():
+            result = over_chunks(run, size, _CHUNK)
+        else:
+            result = run(lambda leaf: leaf)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
-
-
-def _in_chunks(function: Callable[..., Any], arguments: Any, size: int) -> Any:
-    def run(arguments: Any) -> Any:
-        result = function(*jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), arguments))
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
-
-    if size <= 2 * _CHUNK or jax.default_backend() != "cpu" or jax.device_count() > 1:
-        return run(arguments)
-
-    def chunks(leaf: Array) -> Array:
-        padding = jnp.broadcast_to(leaf[-1], (-size % _CHUNK, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, padding]).reshape(-1, _CHUNK, *leaf.shape[1:])
-
-    results = lax.map(run, jax.tree.map(chunks, arguments))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], results)
 
 
 def spread(constant: Any, matrix: Array) -> Any:
@@ -126,6 +114,11 @@ def size(matrix: Inexact[Array, "m n *lanes"]) -> Float[Array, "*lanes"]:
     return jnp.sqrt(squares(matrix, 0, 1))
 
 
+def negligible(dtype: np.dtype) -> float:
+    """`compress` may drop a part of a row that is shorter than this, whose squares underflow."""
+    return 8 * math.sqrt(np.finfo(dtype).tiny / np.finfo(dtype).eps)
+
+
 @jax.custom_vjp
 def compress(wide: Inexact[Array, "n k *lanes"]) -> Inexact[Array, "n n *lanes"]:
     """The lower triangular L with LL* = wide·wide* and a diagonal that is not negative.
@@ -162,7 +155,7 @@ def _cholesky(wide: Array) -> tuple[Array, Array]:
 @jax.jit
 def _gram_schmidt(wide: Array) -> tuple[Array, Array]:
     """L and Q. The modified method gives as good an L as Householder's, but not as good a Q."""
-    rows = spread(np.arange(len(wide)), wide)
+    rows, least = spread(np.arange(len(wide)), wide), negligible(wide.dtype) ** 2
 
     # The loop carries what the next step takes away, or the compiler would compute that again for
     # each entry.
@@ -170,7 +163,7 @@ def _gram_schmidt(wide: Array) -> tuple[Array, Array]:
         rest, column, unit = state
         rest = rest - column[:, None] * unit
         products = summed(rest * rest[j].conj(), 1)
-        scale = jnp.where(products[j] == 0, 0, 1 / jnp.sqrt(products[j].real))
+        scale = jnp.where(products[j].real < least, 0, 1 / jnp.sqrt(products[j].real))
         column, unit = jnp.where(rows >= j, products * scale, 0), rest[j] * scale
         return (rest, column, unit), (column, unit)
 

@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from jaxctrl._linalg.tracing import full_precision
+
 
 def norm(array: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
     """The root of the sum of squares, with a zero derivative at zero."""
@@ -22,6 +24,7 @@ def _norm(array: Array, axes: tuple[int, ...]) -> Array:
 
 
 @_norm.defjvp
+@full_precision
 def _norm_rule(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
     length = _norm(primals[0], axes)
     direction = primals[0] / jnp.expand_dims(jnp.where(length > 0, length, 1), axes)
@@ -52,7 +55,7 @@ def norm_estimate(matrix: Inexact[Array, "m n"]) -> Float[Array, ""]:
         return vector / length, length
 
     start = np.random.default_rng(0).normal(size=matrix.shape[1]).astype(matrix.dtype)
-    lengths = lax.scan(turn, start, length=4)[1]
+    lengths = lax.scan(turn, jnp.asarray(start), length=4)[1]
     return bound * jnp.fmin(1.25 * jnp.sqrt(lengths[-1]), 1)
 
 

@@ -9,11 +9,12 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxctrl._linalg.chunks import is_on_one_cpu, over_chunks
 
 Stack: TypeAlias = Inexact[Array, "batch n n"]
 
@@ -27,20 +28,13 @@ _FAST_WIDTH = 8
 _CHUNK_ENTRIES = 8192
 
 
-def in_chunks(function: Callable[..., tuple[Stack, ...]], *stacks: Stack) -> tuple[Stack, ...]:
+def in_cache(function: Callable[..., tuple[Stack, ...]], *stacks: Stack) -> tuple[Stack, ...]:
     """`function(*stacks)`, a chunk at a time where that is faster: on one CPU, at middle sizes."""
     batch, n, _ = stacks[0].shape
     length = _CHUNK_ENTRIES // n**2
-    if n <= _TINY or length < LONG_STACK or batch < 8 * length or jax.device_count() > 1:
+    if n <= _TINY or length < LONG_STACK or batch < 8 * length or not is_on_one_cpu():
         return function(*stacks)
-
-    def chunked(*stacks: Stack) -> tuple[Stack, ...]:
-        padding = (0, -batch % length), (0, 0), (0, 0)
-        chunks = [jnp.pad(stack, padding).reshape(-1, length, n, n) for stack in stacks]
-        results = lax.map(lambda chunk: function(*chunk), chunks)
-        return tuple(result.reshape(-1, n, n)[:batch] for result in results)
-
-    return lax.platform_dependent(*stacks, cpu=chunked, default=function)
+    return over_chunks(lambda take: function(*map(take, stacks)), batch, length)
 
 
 def product(left: Inexact[Array, "batch m k"], right: Inexact[Array, "batch k n"]) -> Array:

@@ -47,7 +47,7 @@ def batch_max(value: Shaped[Array, "..."]) -> Shaped[Array, ""]:
 
     A loop or branch that depends on this stays a loop or branch under `vmap`.
     """
-    return jnp.max(value)
+    return jnp.max(value) if jnp.size(value) else jnp.zeros((), value.dtype)
 
 
 @batch_max.def_vmap

@@ -62,7 +62,8 @@ def gramian_factor(system: Any, T: Any, *, resolution: int | None = None) -> Ine
     """The lower triangular L with a diagonal that is not negative and LL* = `gramian(system, T)`.
 
     W is never formed, so L resolves directions that are 1/eps² times weaker than the strongest,
-    and exists when W is singular. Its derivative exists only where W is not.
+    and exists when W is singular. Its derivative exists only where W is not. Above 16 states, L
+    may be right only to rounding in each row, so that its weak columns lose eps·cond(L).
 
     Args:
         system: A linear system of any order, continuous, discrete or time-varying.
@@ -120,8 +121,8 @@ def _evaluate(
     careful = functools.partial(_from_ladder, factor=factor, differentiable=differentiable)
     if differentiable or system._size * system.order <= MOST_ROWS:
         return careful(system, T)
-    L, trusted = _quick_factor(system, T)
-    quick = (L if factor else _hermitian(L @ adjoint(L))), *[jnp.array(True)] * 3
+    (L, trusted), yes = _quick_factor(system, T), jnp.array(True)
+    quick = L if factor else _hermitian(L @ adjoint(L)), yes, yes, yes
     return unless_trusted(trusted, quick, lambda problem, _: careful(*problem), (system, T), None)
 
 

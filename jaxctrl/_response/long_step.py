@@ -24,8 +24,6 @@ from jaxctrl._linalg.twofold import power_of_two
 
 # The most that the powers of X may grow from one to the next.
 _REACH = 3
-# Norms of powers overstate the rounding of these series by about this much.
-_SLACK = 16
 
 
 class Step(NamedTuple):
@@ -63,8 +61,9 @@ def long_step(
     G = jnp.tensordot(table[:-1, :terms].astype(A.dtype), series, 1)
     G = G.reshape(-1, *A.shape[1:]).swapaxes(0, 1)
 
-    # The terms that were summed count by their rounding, and the others in full.
-    table[:-1, :terms] *= eps / _SLACK
+    # The terms that were summed count by their rounding, and the others in full. The more states
+    # there are, the more a product of Frobenius norms overstates that rounding.
+    table[:-1, :terms] *= eps / min(len(A) ** 2 / 8, 16)
     low = jnp.stack([excess * rate**k for k in range(6)])
     growth = jnp.concatenate([low * rate**k for k in range(0, terms + 2, 6)])[: terms + 2]
     bounds = jnp.tensordot(table.astype(T.dtype), growth, 1) * (size(F) * size(B))

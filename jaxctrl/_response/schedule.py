@@ -40,7 +40,7 @@ class Schedule(eqx.Module):
     covers: Bool[Array, ""]
 
     def step(self, T: Float[Array, ""]) -> Float[Array, ""]:
-        return jnp.where(self.fraction > 0, T, 0) * self.fraction + self.fixed
+        return jnp.where(self.valid & (self.fraction > 0), T, 1) * self.fraction + self.fixed
 
     def at_most(self, depth: int) -> "Schedule":
         """The same with room for fewer levels. It covers no horizon that needs more."""

@@ -67,7 +67,8 @@ def step_gramian(
         return B @ adjoint(B)
     # The norm of h𝓛 is at most 2, where these degrees are exact to rounding.
     h, degree = schedule.step(T), 9 if is_double(A.dtype) else 6
-    power, parts = B @ adjoint(B), [0, 0]
+    power = B @ adjoint(B)
+    parts = [jnp.zeros_like(power)] * 2
     for k in range(degree):
         if k:
             half = A @ power

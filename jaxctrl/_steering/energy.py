@@ -18,7 +18,13 @@ from jaxctrl._linalg.fallback import unless_trusted
 from jaxctrl._linalg.haste import hasty_if_small
 from jaxctrl._linalg.lanes import MOST_ROWS
 from jaxctrl._linalg.stacks import total
-from jaxctrl._linalg.tracing import batch_max, compiled, full_precision, with_derivatives_of
+from jaxctrl._linalg.tracing import (
+    batch_max,
+    compiled,
+    full_precision,
+    with_derivatives_of,
+    zeros_unless,
+)
 from jaxctrl._steering.descent import smooth_energy
 from jaxctrl._steering.linear import factor_and_solve
 from jaxctrl._steering.shortcut import energy_from_gramian
@@ -58,7 +64,7 @@ def _quick(model: _Model, request: _Request) -> tuple[Array, Energy]:
     (system, T), (task, tol) = model, request
     method = small_energy if _is_small(task) else energy_from_gramian
     energy, trusted = method(system, task, T, tol)
-    return trusted, _landed(energy)
+    return trusted, _landed(zeros_unless(trusted, energy))
 
 
 @hasty_if_small("differentiable")

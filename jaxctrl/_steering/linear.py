@@ -1,7 +1,7 @@
 """Least-energy steering of time-invariant linear systems."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -103,9 +103,11 @@ def _either_plan(
         )
         return path.ladder, path.solution, outcome
 
-    *parts, outcome = lax.cond(is_needed, factor, lambda: zeros_like(jax.eval_shape(factor)))
-    careful = _finished(LinearPath(system, task, T, *parts), outcome, tol)
-    path = _EitherPath(system, task, T, quick._path, careful._path, ~is_needed)
+    shapes = jax.eval_shape(factor)
+    ladder, solution, outcome = lax.cond(is_needed, factor, lambda: zeros_like(shapes))
+    careful = _finished(LinearPath(system, task, T, ladder, solution), outcome, tol)
+    paths = cast(TabulatedPath, quick._path), cast(LinearPath, careful._path)
+    path = _EitherPath(system, task, T, *paths, ~is_needed)
     figures = (dataclasses.replace(plan, _path=None) for plan in (careful, quick))
     return dataclasses.replace(select(is_needed, *figures), _path=path)
 

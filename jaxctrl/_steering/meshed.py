@@ -8,13 +8,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxctrl._linalg.arrays import epsilon, is_traced
+from jaxctrl._linalg.chunks import in_chunks, replace_where
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
 from jaxctrl._linalg.tracing import batch_max, compiled, select, with_derivatives_of, zeros_unless
 from jaxctrl._response import collocation
 from jaxctrl._response.collocation import Grid, Panels
 from jaxctrl._response.meshes import needed_panels, on_a_mesh
 from jaxctrl._steering import nodal
-from jaxctrl._steering.chunks import in_chunks, replace_where
 from jaxctrl._steering.fixed_point import Equations, Iterate
 from jaxctrl._steering.mild.maps import Maps
 from jaxctrl._steering.mild.solve import attempt

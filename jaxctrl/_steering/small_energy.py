@@ -141,6 +141,7 @@ def _is_trusted(
     )
     weakest = 1 / size(inverse)
     error = 2 * displacement / (weakest * length)
+    error += 2 * factor.amplification * lanes.negligible(energy.dtype) / weakest
     error += (factor.amplification * step.left_out / weakest) ** 2
     miss = rows.max(0) * (displacement + eps * size(factor.L) * length)
 

@@ -111,7 +111,8 @@ def _tabulate(
         def horner(total: Array, k: Array) -> tuple[Array, None]:
             return p + h / k * (total @ A.conj()), None
 
-        return (lax.scan(horner, p, degrees, reverse=True)[0],) * 2
+        earlier = lax.scan(horner, p, degrees, reverse=True)[0]
+        return earlier, earlier
 
     def advance(x: Array, p: Array) -> tuple[Array, tuple[Array, Array]]:
         def term(pair: tuple[Array, Array], k: Array) -> tuple[Any, tuple[Array, Array]]:
@@ -136,4 +137,4 @@ def _tabulate(
 
     ratio = lax.cond(batch_max(trusted), condition, lambda: jnp.ones_like(miss))
     outcome = Outcome(found.energy, miss, jnp.int32(Status.OK), ratio, found.rounding)
-    return zeros_unless(trusted, (*table, steps.astype(T.dtype))), outcome, trusted
+    return *zeros_unless(trusted, ((*table, steps.astype(T.dtype)), outcome)), trusted

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxctrl as jc
-from jaxctrl._steering.chunks import in_chunks, replace_where
+from jaxctrl._linalg.chunks import in_chunks, replace_where
 from jaxctrl._steering.mild.forces import cosine, forces, sine
 from jaxctrl._steering.mild.maps import Maps
 from jaxctrl._steering.mild.solve import attempt
