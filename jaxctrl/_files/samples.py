@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxctrl._linalg.arrays import real_dtype
+from jaxctrl._linalg.arrays import is_traced, real_dtype
 from jaxctrl._response.simulation import Trajectory
 
 # Times are evaluated in batches of one size, which compiles once and bounds the memory.
@@ -32,6 +32,8 @@ class Samples(NamedTuple):
 
 
 def require_single(result: Any) -> None:
+    if is_traced(result):
+        raise ValueError("A result can be drawn or saved only outside jit, vmap and grad.")
     if result.T.ndim > 0:
         raise ValueError(
             f"This is a batch of results, of shape {result.T.shape}; "

@@ -137,9 +137,9 @@ def compress(wide: Inexact[Array, "n k *lanes"]) -> Inexact[Array, "n n *lanes"]
 
 
 def _householder(wide: Array) -> Array:
+    wide = jnp.pad(wide, ((0, 0), (0, max(len(wide) - wide.shape[1], 0))))
     L = adjoint(factorisations.triangle(adjoint(wide)))
-    L = jnp.pad(L, ((0, 0), (0, len(L) - L.shape[1])))
-    return L * jnp.where(jnp.diag(L).real < 0, -1, 1).astype(L.dtype)
+    return L * jnp.where((L * identity(L)).sum(0).real < 0, -1, 1).astype(L.dtype)
 
 
 @factorisations.one_at_a_time

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
@@ -105,7 +106,10 @@ def _checked(system: Any, T: Any, resolution: Any, *, factor: bool) -> Array:
 @compiled("factor")
 def _from_root(G: Inexact[Array, "n columns"], T: Float[Array, ""], factor: bool) -> Array:
     G = jnp.pad(G, ((0, 0), (0, max(len(G) - G.shape[1], 0)))) * jnp.where(T > 0, 1, jnp.nan)
-    return _triangular(G, jnp.linalg.qr)[0] if factor else _hermitian(G @ adjoint(G))
+    if not factor:
+        return _hermitian(G @ adjoint(G))
+    L = _triangular(lax.stop_gradient(G))[0]
+    return with_derivatives_of(L, lambda G: _triangular(G, jnp.linalg.qr)[0], G)
 
 
 @hasty_if_small("factor")

@@ -99,3 +99,8 @@ def test_only_a_single_plan_is_saved(plan, tmp_path):
         jc.save_plan(batch, tmp_path / "plan.npz")
     with pytest.raises(ValueError, match="needs a plan"):
         jc.save_plan(tmp_path / "plan.npz", plan)
+
+
+def test_a_traced_plan_cannot_be_saved(plan, tmp_path):
+    with pytest.raises(ValueError, match="only outside jit"):
+        jax.eval_shape(lambda plan: jc.save_plan(plan, tmp_path / "plan.npz"), plan)
