@@ -14,7 +14,11 @@ COLUMNS = 4
 
 def draw_work_precision(records: list[dict[str, Any]], path: Path) -> None:
     """Rivals whose names differ only after a semicolon are settings of one method, on one line."""
-    shown = [each for each in records if all(row.error > 0 for row in each["rows"].values())]
+    shown = [
+        record
+        for record in records
+        if "jaxctrl" in record["rows"] and all(row.error > 0 for row in record["rows"].values())
+    ]
     if not shown:
         return
     columns, rows = min(COLUMNS, len(shown)), -(-len(shown) // COLUMNS)
