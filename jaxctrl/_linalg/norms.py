@@ -42,21 +42,22 @@ def norm_bound(matrix: Inexact[Array, "m n"]) -> Float[Array, ""]:
 
 
 def norm_estimate(matrix: Inexact[Array, "m n"]) -> Float[Array, ""]:
-    """The spectral norm or a little more, by the power method. It has no derivative.
+    """About the spectral norm, by the power method. It has no derivative.
 
     With entries of both signs, `norm_bound` is about √n times too large.
     """
     matrix = lax.stop_gradient(matrix)
-    bound = norm_bound(matrix)
+
+    def unit(vector: Array) -> tuple[Array, Array]:
+        length = norm(vector)
+        return vector.conj() / jnp.where(length > 0, length, 1), length
 
     def turn(vector: Array, _: None) -> tuple[Array, Array]:
-        vector = ((matrix @ vector).conj() / bound @ matrix).conj() / bound
-        length = jnp.sqrt(squared_norm(vector))
-        return vector / length, length
+        return unit(unit(matrix @ vector)[0] @ matrix)
 
     start = np.random.default_rng(0).normal(size=matrix.shape[1]).astype(matrix.dtype)
-    lengths = lax.scan(turn, jnp.asarray(start), length=4)[1]
-    return bound * jnp.fmin(1.25 * jnp.sqrt(lengths[-1]), 1)
+    # So few turns leave it a little short.
+    return 1.1 * lax.scan(turn, jnp.asarray(start), length=4)[1][-1]
 
 
 def adjoint(matrix: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
