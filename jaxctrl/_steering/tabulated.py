@@ -68,9 +68,8 @@ class TabulatedPath(Path):
 
 
 def may_be_tabulated(system: TimeInvariantSystem, task: Task) -> bool:
-    """Whether it is worth a try. With few inputs for each target, W is ill conditioned."""
-    is_large = task.start.size >= _LEAST_STATES
-    return is_large and not system.discrete and 2 * system._inputs >= task.target.size
+    """Whether it is worth a try. With few inputs, W is seldom well conditioned."""
+    return not system.discrete and _LEAST_STATES <= task.start.size <= 2 * system._inputs
 
 
 def tabulate(
