@@ -35,6 +35,7 @@ def draw_work_precision(records: list[dict[str, Any]], path: Path) -> None:
         axes.set_title(textwrap.fill(record["title"], 42), fontsize="medium")
         axes.xaxis.set(major_locator=LogLocator(numticks=5), minor_formatter=NullFormatter())
         axes.yaxis.set(minor_formatter=NullFormatter())
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, fontsize="small")
+        abreast = 2 if max(map(len, record["rows"])) < 22 else 1
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=abreast, fontsize="small")
     figure.savefig(path, dpi=100)
     print(f"\nSaved {path}")
