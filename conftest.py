@@ -31,3 +31,12 @@ def pytest_configure(config):
         # XLA has yet to read the environment, but JAX has done so.
         compile_hastily()
         jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _room_to_compile():
+    """Each compiled kernel holds memory mappings, of which Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()

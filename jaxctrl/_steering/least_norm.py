@@ -29,10 +29,10 @@ from jaxctrl._steering.status import Status, first_failure
 from jaxctrl._systems.states import Task
 
 # In units of eps, what may be rounding: in a scaled singular value, in each entry of a state, and
-# in a target as a whole.
-_MODEL_NOISE = 32
-_STATE_NOISE = 16
-_TARGET_NOISE = 1024
+# in a target as a whole. The scale of the first is one sample, which may be small by chance.
+MODEL_NOISE = 512
+STATE_NOISE = 16
+TARGET_NOISE = 1024
 
 
 class Goal(NamedTuple):
@@ -104,7 +104,7 @@ def solve(ladder: Ladder, goal: Goal, tol: Float[Array, ""]) -> tuple[Solution, 
     goal, tol = lax.stop_gradient((goal, tol))
     eps = epsilon(tol.dtype)
     equations = _decompose(ladder, goal.C)
-    slacks = jnp.minimum(tol, np.array([math.sqrt(eps), _TARGET_NOISE * eps], tol.dtype)) / 16
+    slacks = jnp.minimum(tol, np.array([math.sqrt(eps), TARGET_NOISE * eps], tol.dtype)) / 16
     both = _Equations(None, None, None, 0, 0, 0, 0, None)  # pyright: ignore[reportArgumentType]
     attempts = jax.vmap(_attempt, (both, None, 0))(equations, goal, slacks)
     used, coordinates, figures = attempts
@@ -112,11 +112,11 @@ def solve(ladder: Ladder, goal: Goal, tol: Float[Array, ""]) -> tuple[Solution, 
 
     # The second way counts as landing only if what it ignores is rounding. Otherwise it would
     # pass off the energy to a nearby, far cheaper target as the answer.
-    faithful = residuals[1] <= _TARGET_NOISE * eps + 8 * roundings[1]
+    faithful = residuals[1] <= TARGET_NOISE * eps + 8 * roundings[1]
     rescues = (misses[0] > tol) & (misses[1] < misses[0]) & (faithful | (misses[1] > tol))
     # The first way can also land, but spend most of its energy on that rounding.
     fragile = (used[0] & (equations.strengths[0] < eps ** (1 / 3))).any()
-    saves = (residuals[1] <= _TARGET_NOISE * eps) & (2 * roundings[1] < roundings[0])
+    saves = (residuals[1] <= TARGET_NOISE * eps) & (2 * roundings[1] < roundings[0])
     second = rescues | (fragile & saves & (misses[1] <= tol))
     miss, residual, rounding = jnp.where(second, figures[1], figures[0])
 
@@ -172,10 +172,10 @@ def _attempt(equations: _Equations, goal: Goal, slack: Float[Array, ""]) -> tupl
     first = abs(Z @ (x1 - free @ x0))
     # A direction that may be noise would cost energy at random: use it only if it is needed.
     needed = first * effects > slack * scale
-    used = (Z != 0).any(axis=1) & (needed | (strengths > _MODEL_NOISE * eps))
+    used = (Z != 0).any(axis=1) & (needed | (strengths > MODEL_NOISE * eps))
     # So would a distance along it that is only the rounding of the states.
     moved = used & (
-        needed | (first > _STATE_NOISE * eps * (abs(Z) @ (abs(x1) + abs(free) @ abs(x0))))
+        needed | (first > STATE_NOISE * eps * (abs(Z) @ (abs(x1) + abs(free) @ abs(x0))))
     )
 
     def refine(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:

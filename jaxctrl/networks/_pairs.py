@@ -20,13 +20,10 @@ from jaxctrl._linalg.norms import norm, norm_bound, squared_norm
 from jaxctrl._linalg.tracing import variation
 from jaxctrl._linalg.twofold import Twofold
 from jaxctrl._response.doubling import Ladder, climb, vary
+from jaxctrl._steering.least_norm import MODEL_NOISE, STATE_NOISE, TARGET_NOISE
 from jaxctrl._steering.status import Status, first_failure
 from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl.networks._directions import Directions, Forcing, split
-
-# In units of eps, what may be rounding: in a scaled singular value, in each entry of a state, and
-# in a target as a whole.
-_MODEL_NOISE, _STATE_NOISE, _TARGET_NOISE = 32, 16, 1024
 
 
 class Table(NamedTuple):
@@ -76,7 +73,7 @@ def factored_table(
 
     lengths, free_errors = norm(fixed, axis=0), norm(free_error @ fixed, axis=0)
     largest = lax.stop_gradient(ways.effects[1, 0])
-    slacks = jnp.minimum(tol, np.array([math.sqrt(eps), _TARGET_NOISE * eps], tol.dtype)) / 16
+    slacks = jnp.minimum(tol, np.array([math.sqrt(eps), TARGET_NOISE * eps], tol.dtype)) / 16
 
     def row(start: Array) -> Table:
         scale = jnp.maximum(lengths, lengths[start])
@@ -86,9 +83,9 @@ def factored_table(
             gaps, unreached = (_gaps(part, start, shift) for part in way[:2])
             first, unreached, way = lax.stop_gradient((gaps, unreached, way))
             first = abs(first)
-            noise = _STATE_NOISE * eps * (way.noise[:k] + way.noise[k + start])
+            noise = STATE_NOISE * eps * (way.noise[:k] + way.noise[k + start])
             needed = first * way.effects > slack * scale[:, None]
-            used = (way.strengths > 0) & (needed | (way.strengths > _MODEL_NOISE * eps))
+            used = (way.strengths > 0) & (needed | (way.strengths > MODEL_NOISE * eps))
             # Only past the limit of landing is it better to ignore the rounding of the states.
             moved = used & (needed | (first > noise) | (way.strengths > eps ** (2 / 3)))
             c, ignored = (jnp.where(mask, first, 0) / scale[:, None] for mask in (moved, ~moved))
@@ -155,7 +152,7 @@ def _length(rows: Array) -> Float[Array, " k"]:
 def _choose(attempts: _Attempt, tol: Float[Array, ""]) -> _Attempt:
     """The scaled way, unless the other ignores only rounding and lands or saves much by it."""
     _, miss, residual, rounding, fragile = attempts
-    noise = _TARGET_NOISE * epsilon(tol.dtype)
+    noise = TARGET_NOISE * epsilon(tol.dtype)
     faithful = residual[1] <= noise + 8 * rounding[1]
     rescues = (miss[0] > tol) & (miss[1] < miss[0]) & (faithful | (miss[1] > tol))
     saves = fragile[0] & (residual[1] <= noise) & (2 * rounding[1] < rounding[0])
