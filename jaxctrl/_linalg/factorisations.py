@@ -62,6 +62,11 @@ def inverse(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     return solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
+def at_least_square(G: Inexact[Array, "n k"]) -> Inexact[Array, "n wide"]:
+    """G with columns of zeros added if it is tall, so that its triangular factor is square."""
+    return jnp.pad(G, ((0, 0), (0, max(len(G) - G.shape[1], 0))))
+
+
 def _inverse_cholesky(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
     return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)

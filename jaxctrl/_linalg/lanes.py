@@ -137,8 +137,7 @@ def compress(wide: Inexact[Array, "n k *lanes"]) -> Inexact[Array, "n n *lanes"]
 
 
 def _householder(wide: Array) -> Array:
-    wide = jnp.pad(wide, ((0, 0), (0, max(len(wide) - wide.shape[1], 0))))
-    L = adjoint(factorisations.triangle(adjoint(wide)))
+    L = adjoint(factorisations.triangle(adjoint(factorisations.at_least_square(wide))))
     return L * jnp.where((L * identity(L)).sum(0).real < 0, -1, 1).astype(L.dtype)
 
 

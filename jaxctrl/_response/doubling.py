@@ -25,6 +25,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxctrl._linalg import factorisations, twofold
+from jaxctrl._linalg.factorisations import at_least_square
 from jaxctrl._linalg.norms import adjoint
 from jaxctrl._linalg.tracing import repeat, select, variation, zeros_unless
 from jaxctrl._linalg.twofold import Twofold
@@ -161,7 +162,3 @@ def repack(change: Array, packing: Packing) -> tuple[Array, Packing]:
 def _project(wide: Array, Q: Array) -> tuple[Array, Array]:
     packed = wide @ Q
     return packed, wide - packed @ adjoint(Q)
-
-
-def at_least_square(G: Array) -> Array:
-    return jnp.pad(G, ((0, 0), (0, max(len(G) - G.shape[1], 0))))

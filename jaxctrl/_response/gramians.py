@@ -62,9 +62,10 @@ def gramian(system: Any, T: Any, *, resolution: int | None = None) -> Inexact[Ar
 def gramian_factor(system: Any, T: Any, *, resolution: int | None = None) -> Inexact[Array, "n n"]:
     """The lower triangular L with a diagonal that is not negative and LL* = `gramian(system, T)`.
 
-    W is never formed, so L resolves directions that are 1/eps² times weaker than the strongest,
-    and exists when W is singular. Its derivative exists only where W is not. Above 16 states, L
-    may be right only to rounding in each row, so that its weak columns lose eps·cond(L).
+    W is formed only if it is well conditioned, so L resolves directions that are 1/eps² times
+    weaker than the strongest, and exists when W is singular. Its derivative exists only where W is
+    not. Above 16 states, L may be right only to rounding in each row, so that its weak columns lose
+    eps·cond(L).
 
     Args:
         system: A linear system of any order, continuous, discrete or time-varying.
@@ -105,7 +106,7 @@ def _checked(system: Any, T: Any, resolution: Any, *, factor: bool) -> Array:
 
 @compiled("factor")
 def _from_root(G: Inexact[Array, "n columns"], T: Float[Array, ""], factor: bool) -> Array:
-    G = jnp.pad(G, ((0, 0), (0, max(len(G) - G.shape[1], 0)))) * jnp.where(T > 0, 1, jnp.nan)
+    G = factorisations.at_least_square(G) * jnp.where(T > 0, 1, jnp.nan)
     if not factor:
         return _hermitian(G @ adjoint(G))
     L = _triangular(lax.stop_gradient(G))[0]

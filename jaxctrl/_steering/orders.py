@@ -1,10 +1,10 @@
 """A refusal of the derivatives that a method would get wrong."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 
-Tree = TypeVar("Tree")
+from jaxctrl._linalg.tracing import Tree
 
 
 def differentiable_up_to(order: int, tree: Tree, message: str) -> Tree:

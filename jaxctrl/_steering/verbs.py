@@ -43,8 +43,8 @@ def steer(
     """Find the input of least energy ∫₀ᵀ‖u‖²dt that takes a system from x0 to x1.
 
     The system may be unstable, or uncontrollable if the target can be reached. The Gramian W is
-    never formed, so the miss is about eps·√cond(W). It is measured in extra precision, and a
-    plan that says `ok` lands. The cost is O(n³ log(‖A‖T)).
+    formed only if it is well conditioned, so the miss is about eps·√cond(W). It is measured after
+    solving, and a plan that says `ok` lands. The cost is O(n³ log(‖A‖T)).
 
     Time-varying and semilinear systems are solved on a mesh, and `miss` includes its error. A
     semilinear plan is the fixed point of Sharma and George's iteration wherever that is found. It

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxctrl._linalg.factorisations import triangle
+from jaxctrl._linalg.factorisations import at_least_square, triangle
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
-from jaxctrl._response.doubling import at_least_square
 from jaxctrl._steering.quadratic.step import Model, OpenLoop, Step
 
 

@@ -16,10 +16,11 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxctrl._linalg import factorisations, twofold
 from jaxctrl._linalg.arrays import is_double
+from jaxctrl._linalg.factorisations import at_least_square
 from jaxctrl._linalg.norms import adjoint
 from jaxctrl._linalg.tracing import variation
 from jaxctrl._linalg.twofold import Twofold
-from jaxctrl._response.doubling import Packing, at_least_square, pack, repack
+from jaxctrl._response.doubling import Packing, pack, repack
 from jaxctrl._response.polynomials import polynomial_count
 from jaxctrl._response.schedule import Schedule
 from jaxctrl._response.step import (
