@@ -9,7 +9,7 @@ import pytest
 
 # Imported before collection, so that the docstring examples do not load a second copy.
 import jaxctrl  # noqa: F401
-from tests.haste import compile_hastily
+from tests.low_optimisation import compile_lightly
 
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -29,7 +29,7 @@ def data():
 def pytest_configure(config):
     if config.getoption("markexpr").startswith("not optimized"):
         # XLA has yet to read the environment, but JAX has done so.
-        compile_hastily()
+        compile_lightly()
         jax.config.update("jax_disable_most_optimizations", True)
 
 

@@ -1,35 +1,33 @@
 """Least-energy steering of dynamical systems in JAX."""
 
 from jaxctrl import classical, examples, networks
-from jaxctrl._analysis.canonical import CanonicalForm, canonical_form
-from jaxctrl._analysis.feedback import feedback
-from jaxctrl._analysis.kalman import controllability_matrix
-from jaxctrl._analysis.margin import controllability_margin
-from jaxctrl._analysis.plucker import plucker_matrix
-from jaxctrl._analysis.report import Controllability, Observability
-from jaxctrl._analysis.verbs import controllability, observability
+from jaxctrl._collocation.responses import gramian, gramian_factor, transition_matrix
+from jaxctrl._controllability.canonical import CanonicalForm, canonical_form
+from jaxctrl._controllability.feedback import feedback
+from jaxctrl._controllability.kalman import controllability_matrix
+from jaxctrl._controllability.margin import controllability_margin
+from jaxctrl._controllability.plucker import plucker_matrix
+from jaxctrl._controllability.report import Controllability, Observability
+from jaxctrl._controllability.verbs import controllability, observability
 from jaxctrl._files.matrices import load_matrix
 from jaxctrl._files.models import load_system
 from jaxctrl._files.plans import save_plan
 from jaxctrl._linalg.compounds import compound_matrix
 from jaxctrl._linalg.exponential import expm
 from jaxctrl._linalg.trigonometric import cosm, sinm, wave_kernels
+from jaxctrl._plans.plan import Plan
+from jaxctrl._plans.status import Status, SteeringError
+from jaxctrl._plans.verification import Verification, verify
 from jaxctrl._plots.motions import plot
-from jaxctrl._response.gramians import gramian, gramian_factor
-from jaxctrl._response.simulation import Trajectory, simulate
-from jaxctrl._response.transition import transition_matrix
-from jaxctrl._steering.contraction.certificate import Contraction, contraction
-from jaxctrl._steering.contraction.jacobian import ContractionJacobian, contraction_jacobian
-from jaxctrl._steering.contraction.lipschitz import estimate_lipschitz
-from jaxctrl._steering.plan import Plan
-from jaxctrl._steering.quadratic.cost import QuadraticCost
-from jaxctrl._steering.refinement.verb import refine
-from jaxctrl._steering.status import Status, SteeringError
-from jaxctrl._steering.verbs import minimum_energy, steer
-from jaxctrl._steering.verification import Verification, verify
+from jaxctrl._semilinear.contraction.certificate import Contraction, contraction
+from jaxctrl._semilinear.contraction.jacobian import ContractionJacobian, contraction_jacobian
+from jaxctrl._semilinear.contraction.lipschitz import estimate_lipschitz
+from jaxctrl._simulation.simulation import Trajectory, simulate
+from jaxctrl._steering import minimum_energy, refine, steer
 from jaxctrl._sweep import sweep
 from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.convert import as_system
+from jaxctrl._systems.cost import QuadraticCost
 from jaxctrl._systems.higher_order import HigherOrderSystem
 from jaxctrl._systems.linear import LinearSystem
 from jaxctrl._systems.second_order import SecondOrderSystem

@@ -14,8 +14,8 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxctrl._linalg.arrays import is_traced, is_whole
-from jaxctrl._systems.formulas import Program
+from jaxctrl._tracing.arrays import is_traced, is_whole
+from jaxctrl._tracing.formulas import Program
 
 # By default a device takes at most this many members, and its largest array this many bytes.
 _MOST_MEMBERS, _MOST_BYTES = 4096, 2**25

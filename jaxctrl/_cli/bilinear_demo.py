@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxctrl._analysis.verbs import controllability
-from jaxctrl._steering.plan import Plan
-from jaxctrl._steering.refinement.verb import refine
-from jaxctrl._steering.verbs import steer
-from jaxctrl._steering.verification import verify
+from jaxctrl._controllability.verbs import controllability
+from jaxctrl._plans.plan import Plan
+from jaxctrl._plans.verification import verify
+from jaxctrl._steering import refine, steer
 from jaxctrl.examples._tie import tie_bilinear
 
 

@@ -2,9 +2,9 @@
 
 import argparse
 
-from jaxctrl._analysis.verbs import METHODS, controllability, observability
 from jaxctrl._cli.inputs import add_model_arguments, read_model
 from jaxctrl._cli.results import print_json
+from jaxctrl._controllability.verbs import METHODS, controllability, observability
 
 NAME = "check"
 HELP = "Tell whether a model is controllable, and which of its modes are not."

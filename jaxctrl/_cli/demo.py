@@ -12,11 +12,10 @@ from jaxctrl._cli.results import check_results, picture_writer, save_results
 from jaxctrl._cli.robustness_demo import robustness_demo
 from jaxctrl._files.variables import as_path
 from jaxctrl._files.writing import write_files
-from jaxctrl._steering.contraction.certificate import contraction
-from jaxctrl._steering.plan import Plan
-from jaxctrl._steering.refinement.verb import refine
-from jaxctrl._steering.verbs import steer
-from jaxctrl._steering.verification import verify
+from jaxctrl._plans.plan import Plan
+from jaxctrl._plans.verification import verify
+from jaxctrl._semilinear.contraction.certificate import contraction
+from jaxctrl._steering import refine, steer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-from jaxctrl._analysis.plucker import plucker_matrix, plucker_rank
+from jaxctrl._controllability.plucker import plucker_matrix, plucker_rank
 from jaxctrl._systems.second_order import SecondOrderSystem
 
 if TYPE_CHECKING:

@@ -13,10 +13,10 @@ import jax
 
 import jaxctrl
 from jaxctrl._cli import check, demo, energies, steer
-from jaxctrl._cli.cache import compilation_cache
 from jaxctrl._cli.results import print_json
 from jaxctrl._files.plans import summary
-from jaxctrl._steering.status import SteeringError
+from jaxctrl._plans.status import SteeringError
+from jaxctrl._tracing.cache import compilation_cache
 
 _COMMANDS = (demo, check, steer, energies)
 _DONE, _FAILED, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130

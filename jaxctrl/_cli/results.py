@@ -13,9 +13,9 @@ from jaxctrl._files.energy_tables import table_writer
 from jaxctrl._files.plans import plan_writer
 from jaxctrl._files.samples import sample, sample_at
 from jaxctrl._files.writing import TABLE_ENDINGS, Writer, check_destination, write_files
+from jaxctrl._plans.plan import Plan
 from jaxctrl._plots.heat_maps import draw_heat_map
 from jaxctrl._plots.motions import draw
-from jaxctrl._steering.plan import Plan
 
 _PLOT_ENDINGS = (".png", ".pdf", ".svg")
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctrl._steering.verbs import steer
-from jaxctrl._steering.verification import verify
+from jaxctrl._plans.verification import verify
+from jaxctrl._steering import steer
 from jaxctrl._sweep import sweep
 from jaxctrl._systems.second_order import SecondOrderSystem
 

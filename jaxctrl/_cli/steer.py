@@ -8,7 +8,7 @@ from jaxctrl._cli.inputs import add_model_arguments, files_among, read_model, re
 from jaxctrl._cli.results import check_results, print_json, print_saved, save_results
 from jaxctrl._files.plans import check_table_size, summary
 from jaxctrl._files.variables import as_path
-from jaxctrl._steering.verbs import steer
+from jaxctrl._steering import steer
 from jaxctrl._systems.base import System
 
 NAME = "steer"

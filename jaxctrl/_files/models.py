@@ -9,12 +9,12 @@ import numpy as np
 from jaxctrl._files.names import locate
 from jaxctrl._files.roles import Model, option
 from jaxctrl._files.text.options import TableOptions
-from jaxctrl._linalg.arrays import common_dtype, read
 from jaxctrl._systems.base import System
 from jaxctrl._systems.checks import read_square, require_invertible
 from jaxctrl._systems.higher_order import HigherOrderSystem
 from jaxctrl._systems.linear import LinearSystem
 from jaxctrl._systems.second_order import SecondOrderSystem
+from jaxctrl._tracing.arrays import common_dtype, read
 
 MATRICES = ("A", "B", "C", "D", "E", "K", "M")
 _SAMPLING_TIMES = ("ts", "dt")

@@ -17,8 +17,8 @@ from jaxctrl._files.writing import (
     check_destination,
     write_files,
 )
-from jaxctrl._steering.plan import Plan
-from jaxctrl._steering.status import Status
+from jaxctrl._plans.plan import Plan
+from jaxctrl._plans.status import Status
 from jaxctrl._systems.base import System
 from jaxctrl._systems.times import read_sample_times, read_times
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxctrl._linalg.arrays import is_traced, real_dtype
-from jaxctrl._response.simulation import Trajectory
+from jaxctrl._simulation.simulation import Trajectory
+from jaxctrl._tracing.arrays import is_traced, real_dtype
 
 # Times are evaluated in batches of one size, which compiles once and bounds the memory.
 _BATCH = 256

@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxctrl._linalg.tracing import batch_max
-from jaxctrl._linalg.twofold import power_of_two
+from jaxctrl._linalg.compensated import power_of_two
+from jaxctrl._tracing.loops import batch_max
 
 # A state is balanced when its row and column sums agree within this factor.
 _EVEN = 1.1

@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from jaxctrl._linalg import factorisations
+from jaxctrl._linalg.compensated import power_of_two
 from jaxctrl._linalg.integers import as_integers, cramer, rounded
-from jaxctrl._linalg.tracing import compiled
-from jaxctrl._linalg.twofold import power_of_two
+from jaxctrl._tracing.compilation import compiled
 
 # The length of the Krylov determinant that exact arithmetic reaches in some tens of seconds.
 _MOST_BITS = 100_000

@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from jaxctrl._linalg.arrays import cast, common_dtype, is_traced, is_whole, read
+from jaxctrl._linalg.compensated import power_of_two
 from jaxctrl._linalg.factorisations import one_at_a_time
-from jaxctrl._linalg.tracing import compiled
-from jaxctrl._linalg.twofold import power_of_two
+from jaxctrl._tracing.arrays import cast, common_dtype, is_traced, is_whole, read
+from jaxctrl._tracing.compilation import compiled
 
 MOST_MINORS = 1_000_000
 

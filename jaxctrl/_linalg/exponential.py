@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxctrl._linalg.elimination import solve_dominant
-from jaxctrl._linalg.frechet import MatrixFunctions
 from jaxctrl._linalg.pade import Step, double_up, even_and_odd, first_step
 from jaxctrl._linalg.square import as_square
 from jaxctrl._linalg.stacks import Stack, diagonal, on_diagonal, one_norm, product
 from jaxctrl._linalg.taylor import taylor_step
+from jaxctrl._tracing.frechet import MatrixFunctions
 
 # Up to this size, a batch of solves vectorises.
 _MOST_FOR_PADE = 32

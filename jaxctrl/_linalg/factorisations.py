@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 from jaxtyping import Array, Inexact
 
-from jaxctrl._linalg.tracing import full_precision
+from jaxctrl._tracing.compilation import full_precision
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:

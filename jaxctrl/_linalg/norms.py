@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxctrl._linalg.tracing import full_precision
+from jaxctrl._tracing.compilation import full_precision
 
 
 def norm(array: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
@@ -62,3 +62,7 @@ def norm_estimate(matrix: Inexact[Array, "m n"]) -> Float[Array, ""]:
 
 def adjoint(matrix: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
     return matrix.conj().mT
+
+
+def hermitian_part(matrix: Array) -> Array:
+    return matrix / 2 + adjoint(matrix) / 2

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxctrl._linalg.arrays import is_double
+from jaxctrl._linalg.compensated import power_of_two
 from jaxctrl._linalg.stacks import Stack, identity, product, total
-from jaxctrl._linalg.twofold import power_of_two
+from jaxctrl._tracing.arrays import is_double
 
 State = TypeVar("State")
 Step = Float[Array, "batch 1 1"]

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxtyping import Array, Inexact
 
-from jaxctrl._linalg.arrays import Numbers, cast, common_dtype, read
+from jaxctrl._tracing.arrays import Numbers, cast, common_dtype, read
 
 
 def read_square(value: Any, name: str) -> Numbers:

@@ -6,15 +6,13 @@ to vectorised loops over the whole stack.
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
-
-from jaxctrl._linalg.chunks import is_on_one_cpu, over_chunks
 
 Stack: TypeAlias = Inexact[Array, "batch n n"]
 
@@ -24,17 +22,6 @@ LONG_STACK = 32
 _TINY = 4
 # XLA's fast CPU kernel for real products needs a result with this many columns.
 _FAST_WIDTH = 8
-# With this many entries in each, the stacks of one algorithm stay in a processor's cache.
-_CHUNK_ENTRIES = 8192
-
-
-def in_cache(function: Callable[..., tuple[Stack, ...]], *stacks: Stack) -> tuple[Stack, ...]:
-    """`function(*stacks)`, a chunk at a time where that is faster: on one CPU, at middle sizes."""
-    batch, n, _ = stacks[0].shape
-    length = _CHUNK_ENTRIES // n**2
-    if n <= _TINY or length < LONG_STACK or batch < 8 * length or not is_on_one_cpu():
-        return function(*stacks)
-    return over_chunks(lambda take: function(*map(take, stacks)), batch, length)
 
 
 def product(left: Inexact[Array, "batch m k"], right: Inexact[Array, "batch k n"]) -> Array:

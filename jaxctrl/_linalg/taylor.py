@@ -8,9 +8,9 @@ import math
 
 import jax.numpy as jnp
 
-from jaxctrl._linalg.arrays import is_double
 from jaxctrl._linalg.pade import Step, first_step
 from jaxctrl._linalg.stacks import Stack, one_norm, product, total
+from jaxctrl._tracing.arrays import is_double
 
 # Rounding in the powers grows with ‖hA‖, whatever their own size, so a step is at most this many
 # times longer than that norm allows.

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxctrl._linalg.arrays import cast, common_dtype, read
 from jaxctrl._linalg.elimination import solve_dominant
 from jaxctrl._linalg.exponential import exponential
-from jaxctrl._linalg.frechet import MatrixFunctions
 from jaxctrl._linalg.pade import Step, double_up, even_and_odd, first_step
 from jaxctrl._linalg.square import as_square, read_square
 from jaxctrl._linalg.stacks import Stack, identity, one_norm, product
+from jaxctrl._tracing.arrays import cast, common_dtype, read
+from jaxctrl._tracing.frechet import MatrixFunctions
 
 _Pair = tuple[Inexact[Array, "*batch n n"], Inexact[Array, "*batch n n"]]
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Inexact
 
 from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.norms import adjoint
-from jaxctrl._linalg.tracing import full_precision
+from jaxctrl._tracing.compilation import full_precision
 
 
 @jax.custom_jvp

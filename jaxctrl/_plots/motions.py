@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxctrl._bilinear.locus import RootLocus
+from jaxctrl._bilinear.result import BilinearPlan
 from jaxctrl._files.samples import Samples, evaluate, require_single, sample
+from jaxctrl._plans.plan import Plan
+from jaxctrl._plans.status import Status
 from jaxctrl._plots.root_locus import draw_root_locus
-from jaxctrl._response.simulation import Trajectory
-from jaxctrl._steering.bilinear.locus import RootLocus
-from jaxctrl._steering.bilinear.result import BilinearPlan
-from jaxctrl._steering.plan import Plan
-from jaxctrl._steering.status import Status
+from jaxctrl._simulation.simulation import Trajectory
 from jaxctrl._systems.bilinear import BilinearSystem
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxctrl._steering.bilinear.algorithm import Choice
-from jaxctrl._steering.bilinear.locus import RootLocus
+from jaxctrl._bilinear.algorithm import Choice
+from jaxctrl._bilinear.locus import RootLocus
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Inexact, Real
 
-from jaxctrl._linalg.arrays import is_traced
+from jaxctrl._tracing.arrays import is_traced
 
 
 class System(eqx.Module):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxctrl._linalg import factorisations
-from jaxctrl._linalg.arrays import Numbers, cast, common_dtype, epsilon, read
+from jaxctrl._tracing.arrays import Numbers, cast, common_dtype, epsilon, read
 
 
 def read_square(value: Any, name: str, size: int | None = None) -> Numbers:

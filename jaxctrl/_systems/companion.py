@@ -6,12 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxctrl._linalg import factorisations, twofold
-from jaxctrl._linalg.tracing import compiled
-from jaxctrl._linalg.twofold import Twofold
+from jaxctrl._linalg import compensated, factorisations
+from jaxctrl._linalg.compensated import Compensated
 from jaxctrl._systems.checks import is_singular, scaled_condition
-from jaxctrl._systems.linear import LinearSystem
-from jaxctrl._systems.time_invariant import TimeInvariantSystem
+from jaxctrl._systems.linear import LinearSystem, TimeInvariantSystem
+from jaxctrl._tracing.compilation import compiled
 
 
 class PolynomialSystem(TimeInvariantSystem):
@@ -25,14 +24,14 @@ class PolynomialSystem(TimeInvariantSystem):
         """The companion form, whose state stacks the position and its derivatives."""
         return _first_order(self)
 
-    def _exact_dynamics(self) -> tuple[Twofold, Twofold]:
+    def _exact_dynamics(self) -> tuple[Compensated, Compensated]:
         right, leading = self._equation()
         if leading is None:
             return super()._exact_dynamics()
-        solved = twofold.solve(leading, right)
+        solved = compensated.solve(leading, right)
         A, B = self._companion(solved.high, shift=1)
         A_low, B_low = self._companion(solved.low, shift=0)
-        return Twofold(A, A_low), Twofold(B, B_low)
+        return Compensated(A, A_low), Compensated(B, B_low)
 
     def _companion_condition(self) -> Array | float:
         leading = self._polynomial()[1]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctrl._linalg.arrays import cast, is_double, is_traced, read, real_dtype
 from jaxctrl._systems.base import System
+from jaxctrl._tracing.arrays import cast, is_double, is_traced, read, real_dtype
 
 
 def read_tolerance(tol: Any, dtype: np.dtype) -> Float[Array, ""]:

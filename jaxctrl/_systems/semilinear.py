@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Real
 
-from jaxctrl._linalg.arrays import read
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
-from jaxctrl._systems.formulas import Formula, trace
+from jaxctrl._tracing.arrays import read
+from jaxctrl._tracing.formulas import Formula, trace
 
 _REAL_ONLY = "A semilinear system must be real; make states of the real and imaginary parts."
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxctrl._linalg.arrays import Numbers, cast, common_dtype, is_traced, read, real_dtype
 from jaxctrl._systems.base import System
 from jaxctrl._systems.checks import read_output_matrix
+from jaxctrl._tracing.arrays import Numbers, cast, common_dtype, is_traced, read, real_dtype
 
 Kind = TypeVar("Kind", bound=System)
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxctrl._linalg.arrays import is_traced
 from jaxctrl._systems.base import System
+from jaxctrl._tracing.arrays import is_traced
 
 
 def is_printable(result: Any, figure: Any) -> bool:

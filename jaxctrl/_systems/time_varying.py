@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Real
 
-from jaxctrl._linalg.arrays import Numbers, cast, common_dtype, real_dtype
 from jaxctrl._systems.base import System
 from jaxctrl._systems.checks import read_input_matrix, read_square
-from jaxctrl._systems.formulas import Formula, trace
+from jaxctrl._tracing.arrays import Numbers, cast, common_dtype, real_dtype
+from jaxctrl._tracing.formulas import Formula, trace
 
 
 class TimeVaryingSystem(System):

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Real
 
-from jaxctrl._linalg.arrays import Numbers, cast, epsilon, is_traced, read, real_dtype
 from jaxctrl._systems.base import System
+from jaxctrl._tracing.arrays import Numbers, cast, epsilon, is_traced, read, real_dtype
 
 # Every whole number up to this is exact in single precision, which keeps steps countable in
 # the system's own type.

@@ -4,7 +4,7 @@ They follow chapter 2 of Remsing's Linear Control (2006). For numerical work, `t
 and `simulate` are more accurate and take any system.
 """
 
-from jaxctrl._analysis.canonical import CanonicalForm, canonical_form
+from jaxctrl._controllability.canonical import CanonicalForm, canonical_form
 from jaxctrl.classical._cayley_hamilton import cayley_hamilton_coefficients
 from jaxctrl.classical._ode import ode_system
 from jaxctrl.classical._peano_baker import peano_baker

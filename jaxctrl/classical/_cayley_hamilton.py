@@ -7,12 +7,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from jaxctrl._linalg.arrays import is_traced
+from jaxctrl._collocation.responses import transition_matrix
 from jaxctrl._linalg.companion import companion_matrix
 from jaxctrl._linalg.factorisations import one_at_a_time
-from jaxctrl._linalg.tracing import compiled, with_derivatives_of
-from jaxctrl._response.transition import transition_matrix
 from jaxctrl._systems.linear import LinearSystem
+from jaxctrl._tracing.arrays import is_traced
+from jaxctrl._tracing.compilation import compiled
+from jaxctrl._tracing.derivatives import with_derivatives_of
 from jaxctrl.classical._dynamics import read_dynamics
 
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jaxctrl._analysis.constant import kept_known, read_first_order
 from jaxctrl._systems.base import System
+from jaxctrl._systems.constant import kept_known, read_first_order
 from jaxctrl._systems.linear import LinearSystem
 
 

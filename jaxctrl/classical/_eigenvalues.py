@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact
 
-from jaxctrl._analysis.constant import require_finite
-from jaxctrl._analysis.listing import mode_text
-from jaxctrl._linalg.arrays import epsilon, is_traced
 from jaxctrl._systems.checks import is_singular
+from jaxctrl._systems.constant import require_finite
 from jaxctrl._systems.linear import LinearSystem
+from jaxctrl._systems.listing import mode_text
 from jaxctrl._systems.times import read_times
+from jaxctrl._tracing.arrays import epsilon, is_traced
 
 
 class Modes(NamedTuple):

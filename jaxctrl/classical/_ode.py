@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctrl._linalg.arrays import Numbers, common_dtype, is_traced, read
 from jaxctrl._linalg.companion import companion_matrix
 from jaxctrl._systems.linear import LinearSystem
+from jaxctrl._tracing.arrays import Numbers, common_dtype, is_traced, read
 
 
 def ode_system(

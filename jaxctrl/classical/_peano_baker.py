@@ -10,12 +10,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 from numpy.polynomial import chebyshev
 
-from jaxctrl._linalg.arrays import cast, epsilon, is_double, is_traced, is_whole, real_dtype
-from jaxctrl._linalg.tracing import compiled
-from jaxctrl._response.varying import read_linear
+from jaxctrl._collocation.varying import read_linear
 from jaxctrl._systems.base import System
 from jaxctrl._systems.time_varying import TimeVaryingSystem
 from jaxctrl._systems.times import read_times
+from jaxctrl._tracing.arrays import cast, epsilon, is_double, is_traced, is_whole, real_dtype
+from jaxctrl._tracing.compilation import compiled
 from jaxctrl.classical._dynamics import is_system
 
 _NODES = 16

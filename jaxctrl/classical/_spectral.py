@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxctrl._linalg.arrays import common_dtype, epsilon
-from jaxctrl._linalg.tracing import full_precision
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.linear import LinearSystem
 from jaxctrl._systems.states import numbers_of, read_start
+from jaxctrl._tracing.arrays import common_dtype, epsilon
+from jaxctrl._tracing.compilation import full_precision
 from jaxctrl.classical._dynamics import is_system, read_dynamics
 from jaxctrl.classical._eigenvalues import Modes, distinct_modes, sum_of_modes
 

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctrl._linalg.arrays import cast, common_dtype, is_traced, is_whole, read, real_dtype
+from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.states import Task, numbers_of
 from jaxctrl._systems.summaries import energy_text, summary
-from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl._systems.times import read_horizon
-from jaxctrl.networks._descent import Problem, descend
+from jaxctrl._tracing.arrays import cast, common_dtype, is_traced, is_whole, read, real_dtype
 from jaxctrl.networks._energies import read_states
+from jaxctrl.networks._gains import Allocation, descend
 from jaxctrl.networks._system import read_system
 
 
@@ -107,7 +107,9 @@ def optimize_drivers(
     unit = np.sqrt(_read_budget(budget, lengths) / np.count_nonzero(lengths))
     B = np.asarray(system.B) / np.where(lengths > 0, lengths, 1) * unit
     T, tol = read_horizon(system, T, infinite=True), read_tolerance(None, system._dtype)
-    problem = Problem(system._with_inputs(jax.device_put(B.astype(system._dtype))), tasks, T, tol)
+    problem = Allocation(
+        system._with_inputs(jax.device_put(B.astype(system._dtype))), tasks, T, tol
+    )
 
     visited = descend(problem, lengths.astype(real_dtype(system._dtype)), optimizer, steps)
     best = min(visited, key=lambda point: point.energy)

@@ -8,18 +8,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxctrl._linalg import factorisations, twofold
-from jaxctrl._linalg.arrays import epsilon
+from jaxctrl._linalg import compensated, factorisations
+from jaxctrl._linalg.compensated import Compensated
 from jaxctrl._linalg.norms import adjoint, norm
-from jaxctrl._linalg.tracing import variation
-from jaxctrl._linalg.twofold import Twofold
 from jaxctrl._linalg.whitening import whitener
+from jaxctrl._tracing.arrays import epsilon
+from jaxctrl._tracing.derivatives import variation
 
 
 class Forcing(NamedTuple):
     """The Gramian LL* + S in the user's units. Derivatives come with S and `change` alone."""
 
-    L: Twofold
+    L: Compensated
     S: Inexact[Array, "n n"]
     # L from ordinary arithmetic minus L, which samples the effect of rounding the model.
     error: Inexact[Array, "n N"]
@@ -30,8 +30,8 @@ class Directions(NamedTuple):
     """Some vectors, a row each, split along the directions in which the inputs act."""
 
     # The squared norm of a row is the energy to the part of that vector that can be reached.
-    coordinates: Twofold
-    unreached: Twofold
+    coordinates: Compensated
+    unreached: Compensated
     # What a relative error of 1 in the entries of each vector could do to its coordinates.
     noise: Float[Array, "vectors n"]
     # For each direction, its scaled singular value (zero if rounding hides it), how far a unit
@@ -42,7 +42,7 @@ class Directions(NamedTuple):
 
 
 def split(
-    forcing: Forcing, vectors: Twofold, magnitudes: Float[Array, "n vectors"], sizes: Array
+    forcing: Forcing, vectors: Compensated, magnitudes: Float[Array, "n vectors"], sizes: Array
 ) -> Directions:
     """Split the columns of `vectors`, with each equation divided by its entry of `sizes`.
 
@@ -50,7 +50,7 @@ def split(
     """
     eps, n = epsilon(sizes.dtype), len(sizes)
     alive = sizes > math.sqrt(np.finfo(sizes.dtype).tiny)
-    sizes = twofold.power_of_two(jnp.where(alive, sizes, sizes.max()))[:, None]
+    sizes = compensated.power_of_two(jnp.where(alive, sizes, sizes.max()))[:, None]
     L = forcing.L.map(lambda part: jnp.where(alive[:, None], part / sizes, 0))
     U, sigma, _ = factorisations.svd(L.high)
     visible = sigma > 4 * eps * sigma[0]
@@ -59,18 +59,18 @@ def split(
 
     # The SVD whitens only to eps·√cond(W). A triangular correction gives the other digits, and
     # keeps what is doubtful about the weak directions out of the stronger ones.
-    V = (Twofold.of(Z) @ L).high
+    V = (Compensated.of(Z) @ L).high
     whitened, unscaled = V + Z @ (forcing.change / sizes), Z / sizes.T
     gramian = whitened @ adjoint(whitened) + unscaled @ forcing.S @ adjoint(unscaled)
     R = whitener(gramian + jnp.diag(~visible))
-    exact = twofold.graded_product(Twofold.of(lax.stop_gradient(R)), Twofold.of(Z))
+    exact = compensated.graded_product(Compensated.of(lax.stop_gradient(R)), Compensated.of(Z))
 
     scaled = vectors.map(lambda part: part / sizes)
-    rest = Twofold.of((sizes * hidden) @ adjoint(hidden))
-    both = Twofold(*map(jnp.vstack, zip(exact, rest, strict=True))) @ lax.stop_gradient(scaled)
+    rest = Compensated.of((sizes * hidden) @ adjoint(hidden))
+    both = Compensated(*map(jnp.vstack, zip(exact, rest, strict=True))) @ lax.stop_gradient(scaled)
     smooth = variation(jnp.nan_to_num(R @ (Z @ scaled.high)))
     return Directions(
-        Twofold((both.high[:n] + smooth).T, both.low[:n].T),
+        Compensated((both.high[:n] + smooth).T, both.low[:n].T),
         both.map(lambda part: part[n:].T),
         (abs(unscaled) @ magnitudes).T,
         jnp.where(visible, sigma, 0),

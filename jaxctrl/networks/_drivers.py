@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctrl._linalg.arrays import Numbers, is_traced, is_whole, read
+from jaxctrl._tracing.arrays import Numbers, is_traced, is_whole, read
 
 Names = list[Hashable] | None
 

@@ -7,17 +7,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxctrl._linalg.arrays import Numbers, cast, common_dtype, is_traced, read
 from jaxctrl._linalg.norms import squared_norm
-from jaxctrl._linalg.tracing import batch_max, compiled, differentiated_as, select
-from jaxctrl._response.plain_doubling import double_gramian
-from jaxctrl._response.schedule import explain_uncovered, make_schedule
-from jaxctrl._steering.shortcut import Whitened, largest_multiplier, loosely_allowed
-from jaxctrl._steering.status import Status, SteeringError, explain, fail_at_run_time
+from jaxctrl._linear.plain_doubling import double_gramian
+from jaxctrl._linear.schedule import explain_uncovered, make_schedule
+from jaxctrl._linear.shortcut import Whitened, largest_multiplier, loosely_allowed
+from jaxctrl._plans.status import Status, SteeringError, explain, fail_at_run_time
+from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.states import numbers_of
-from jaxctrl._systems.time_invariant import TimeInvariantSystem
 from jaxctrl._systems.times import read_horizon
+from jaxctrl._tracing.arrays import Numbers, cast, common_dtype, is_traced, read
+from jaxctrl._tracing.compilation import compiled
+from jaxctrl._tracing.derivatives import differentiated_as
+from jaxctrl._tracing.loops import batch_max, select
 from jaxctrl.networks._pairs import Table, factored_table
 from jaxctrl.networks._system import read_system
 
@@ -34,7 +36,7 @@ def transition_energies(
 
     An entry is a sum of squares. If the plain Gramian could cost any entry more than 4e-11 of its
     value, through ill-conditioning or because a target is near the free response of a start, the
-    table is computed from the factor in twofold precision. Cancellation then does about a
+    table is computed from the factor in compensated arithmetic. Cancellation then does about a
     millionth of the harm that rounding the states has done already.
 
     Args:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxctrl._files.matrices import require_one_order
 from jaxctrl._files.variables import MOST_ENTRIES
-from jaxctrl._linalg.arrays import Numbers
 from jaxctrl._systems.checks import read_square
+from jaxctrl._tracing.arrays import Numbers
 
 
 def read_adjacency(adjacency: Any, weight: Any) -> tuple[Numbers, list[Hashable] | None]:

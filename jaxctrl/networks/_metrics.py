@@ -11,13 +11,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jaxctrl._linalg import factorisations
-from jaxctrl._linalg.arrays import epsilon, is_traced
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
-from jaxctrl._linalg.tracing import batch_max, compiled, differentiated_as, full_precision
-from jaxctrl._response.plain_doubling import double_gramian
-from jaxctrl._response.schedule import explain_uncovered, make_schedule
+from jaxctrl._linear.plain_doubling import double_gramian
+from jaxctrl._linear.schedule import explain_uncovered, make_schedule
 from jaxctrl._systems.linear import LinearSystem
 from jaxctrl._systems.times import read_horizon
+from jaxctrl._tracing.arrays import epsilon, is_traced
+from jaxctrl._tracing.compilation import compiled, full_precision
+from jaxctrl._tracing.derivatives import differentiated_as
+from jaxctrl._tracing.loops import batch_max
 from jaxctrl.networks._system import read_first_order, usual_horizon
 
 

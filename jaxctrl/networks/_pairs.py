@@ -1,7 +1,7 @@
 """The energies between all pairs of states, from one factor of the Gramian.
 
 With ZWZ* = I, the energy from x to y is ‖Zy - ZEx‖². So Z is applied once to each state, and a
-pair costs O(n). Both terms stay in twofold precision until they have been subtracted. Whether a
+pair costs O(n). Both terms stay compensated until they have been subtracted. Whether a
 pair lands is decided as in `_steering/least_norm.py`, which explains the two ways of solving.
 """
 
@@ -14,15 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxctrl._linalg import twofold
-from jaxctrl._linalg.arrays import epsilon
+from jaxctrl._linalg import compensated
+from jaxctrl._linalg.compensated import Compensated
 from jaxctrl._linalg.norms import norm, norm_bound, squared_norm
-from jaxctrl._linalg.tracing import variation
-from jaxctrl._linalg.twofold import Twofold
-from jaxctrl._response.doubling import Ladder, climb, vary
-from jaxctrl._steering.least_norm import MODEL_NOISE, STATE_NOISE, TARGET_NOISE
-from jaxctrl._steering.status import Status, first_failure
-from jaxctrl._systems.time_invariant import TimeInvariantSystem
+from jaxctrl._linear.doubling import Ladder, climb, vary
+from jaxctrl._linear.least_norm import MODEL_NOISE, STATE_NOISE, TARGET_NOISE
+from jaxctrl._plans.status import Status, first_failure
+from jaxctrl._systems.linear import TimeInvariantSystem
+from jaxctrl._tracing.arrays import epsilon
+from jaxctrl._tracing.derivatives import variation
 from jaxctrl.networks._directions import Directions, Forcing, split
 
 
@@ -62,10 +62,10 @@ def factored_table(
     # Over a short time the gap y - Ex is (y - x) - (E - I)x, which has all its digits if y = x.
     identity = jnp.eye(n, dtype=E.dtype)
     shift = (norm_bound(E - identity) < 1 / 2).astype(tol.dtype)
-    motion = Twofold(free.high - shift * identity, free.low)
+    motion = Compensated(free.high - shift * identity, free.low)
     drifts = lax.stop_gradient(motion) @ fixed
-    drifts = Twofold(drifts.high + variation(motion.high @ X), drifts.low)
-    vectors = twofold.hstack([Twofold.of(X), drifts])
+    drifts = Compensated(drifts.high + variation(motion.high @ X), drifts.low)
+    vectors = compensated.hstack([Compensated.of(X), drifts])
     magnitudes = jnp.hstack([abs(fixed), abs(E) @ abs(fixed)])
     size = norm(forcing.L.high, axis=1) + norm(forcing.error, axis=1) / eps
     sizes = jnp.stack([size, jnp.full_like(size, size.max())])
@@ -117,7 +117,7 @@ def factored_table(
 
 def _response(
     system: TimeInvariantSystem, T: Float[Array, ""], ladder: Ladder, differentiable: bool
-) -> tuple[Twofold, Inexact[Array, "n n"], Forcing]:
+) -> tuple[Compensated, Inexact[Array, "n n"], Forcing]:
     """How the position follows itself, the error in that, and how it follows the inputs."""
     n, (E, L, S) = system._size, ladder.whole
     scaling = ladder.schedule.scaling[:n]
@@ -131,14 +131,14 @@ def _response(
     free, change = E.map(square), jnp.zeros_like(L.high)
     if differentiable:
         smooth, _ = vary(system, T, ladder)
-        free = Twofold(free.high + square(variation(smooth.E)), free.low)
+        free = Compensated(free.high + square(variation(smooth.E)), free.low)
         change, S = variation(smooth.L), S + variation(smooth.S)
     free_error = square(ladder.rough.E + jnp.eye(len(S), dtype=S.dtype) - E.high)
     error = rows(ladder.rough.L - L.high)
     return free, free_error, Forcing(L.map(rows), rows(rows(S).T).T, error, rows(change))
 
 
-def _gaps(vectors: Twofold, start: Array, shift: Array) -> Inexact[Array, "k n"]:
+def _gaps(vectors: Compensated, start: Array, shift: Array) -> Inexact[Array, "k n"]:
     """Every state, minus the free response of one. The states come first, then their drifts."""
     k = len(vectors.high) // 2
     high, low = ((part[:k] - shift * part[start]) - part[k + start] for part in vectors)

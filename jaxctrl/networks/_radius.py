@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxctrl._linalg import factorisations
-from jaxctrl._linalg.arrays import epsilon
 from jaxctrl._linalg.norms import adjoint, norm
-from jaxctrl._linalg.tracing import compiled, full_precision
+from jaxctrl._tracing.arrays import epsilon
+from jaxctrl._tracing.compilation import compiled, full_precision
 
 _INVERSE_ITERATIONS = 4
 

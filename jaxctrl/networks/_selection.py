@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from jaxctrl._linalg.arrays import is_traced, is_whole
-from jaxctrl._response.schedule import explain_uncovered, most_doublings
+from jaxctrl._linear.schedule import explain_uncovered, most_doublings
 from jaxctrl._systems.linear import LinearSystem
 from jaxctrl._systems.times import read_horizon
+from jaxctrl._tracing.arrays import is_traced, is_whole
 from jaxctrl.networks._drivers import read_drivers
 from jaxctrl.networks._system import read_first_order, usual_horizon
 

@@ -5,12 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctrl._linalg.arrays import cast, common_dtype, is_traced, read, real_dtype
-from jaxctrl._linalg.tracing import full_precision
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
-from jaxctrl._systems.linear import LinearSystem
-from jaxctrl._systems.time_invariant import TimeInvariantSystem
+from jaxctrl._systems.linear import LinearSystem, TimeInvariantSystem
+from jaxctrl._tracing.arrays import cast, common_dtype, is_traced, read, real_dtype
+from jaxctrl._tracing.compilation import full_precision
 from jaxctrl.networks._drivers import read_drivers
 from jaxctrl.networks._graphs import read_adjacency
 from jaxctrl.networks._radius import spectral_radius

@@ -21,7 +21,7 @@ _LENGTH_PLACES = {0: 40, 1: 44, 2: 28, 3: 28}
 def open_hdf5(path: Path) -> Iterator[Any]:
     import h5py
 
-    with _WatchedFile(path) as stream, h5py.File(stream) as file:
+    with _SensitivityFile(path) as stream, h5py.File(stream) as file:
         yield file
 
 
@@ -48,7 +48,7 @@ def require_standard_numbers(dataset: Any) -> None:
         raise ValueError("A dataset has numbers of no known type.")
 
 
-class _WatchedFile(io.BufferedReader):
+class _SensitivityFile(io.BufferedReader):
     """A file that checks each heap as HDF5 reads it.
 
     One wrong byte can close a heap's list of free blocks into a ring, which HDF5 then follows

@@ -1,0 +1,203 @@
+"""Φ and the Gramian of a time-varying system on a given mesh, and the error of each panel.
+
+The results come from the halved mesh. A panel's error is the difference between its own map and
+that of its halves, carried to the end of the horizon, so that a fast mode must be resolved only
+where it matters.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxctrl._collocation.collocation import Grid, build_panels, rule, sensitivities
+from jaxctrl._linalg.factorisations import one_at_a_time
+from jaxctrl._linalg.norms import adjoint
+from jaxctrl._systems.base import System
+from jaxctrl._tracing.arrays import epsilon, is_double
+from jaxctrl._tracing.compilation import compiled
+from jaxctrl._tracing.derivatives import variation
+
+_eigenvalues = one_at_a_time(lambda matrix: jnp.linalg.eigvals(matrix))
+
+
+class Pair(NamedTuple):
+    """Something for Φ, and the same for a wide matrix G whose GG* is the Gramian."""
+
+    transition: Array
+    root: Array
+
+
+class _Check(NamedTuple):
+    """A panel takes a state x to Ex, and a Gramian P to EPE* + W."""
+
+    E: Inexact[Array, "N N"]
+    W: Inexact[Array, "N N"]
+    # What the halves change in them.
+    E_error: Inexact[Array, "N N"]
+    W_error: Inexact[Array, "N N"]
+    # From how badly the nodes of each half predict A and B at its start. This shows a jump that
+    # comes before the first node, or on which the two meshes agree by chance.
+    E_unseen: Inexact[Array, "N N"]
+    W_unseen: Inexact[Array, "N N"]
+    tol: Float[Array, ""]
+    # Whether the panel is so long that both meshes damp out a mode that lasts.
+    erases: Bool[Array, ""]
+    # The size of the largest eigenvalue of A.
+    speed: Float[Array, ""]
+
+
+@compiled()
+def integrate(
+    system: System, t0: Float[Array, ""], t: Float[Array, ""], edges: Float[Array, " P+1"]
+) -> Pair:
+    """Φ(t, t0) and G, which can be differentiated."""
+
+    def halves(span: Array) -> Array:
+        return _maps(system, _grid(span, [0, 0.5], [0.5, 0.5]))
+
+    return _compose(lax.map(halves, _spans(t0, t, edges)))[0]
+
+
+@compiled()
+def survey(
+    system: System, t0: Float[Array, ""], t: Float[Array, ""], edges: Float[Array, " P+1"]
+) -> tuple[Pair, Pair]:
+    """Φ(t, t0) and G, and for both each panel's error over what is allowed.
+
+    A result that is not finite gets no errors but those of panels that are far too long.
+    """
+    spans = _spans(t0, t, edges)
+    halves, checks = lax.map(lambda span: _check(system, span), spans)
+    results, later = _compose(halves)
+    errors = _errors(checks, later)
+
+    # What a fast mode adds to the Gramian comes just before the end, or before it slows down.
+    # Both meshes miss most of that on a long panel, so their difference says too little.
+    following = jnp.where(edges[1:] == 1, 0, jnp.roll(checks.speed, -1))
+    long = checks.speed * abs(spans[:, 1]) > len(rule(edges.dtype).nodes) ** 2
+    blind = Pair(checks.erases, checks.erases | long & (following < checks.speed / 8))
+
+    def excess(result: Array, error: Array, blind: Array) -> Array:
+        finite = jnp.isfinite(result).all() & jnp.isfinite(error).all()
+        return jnp.where(blind, jnp.inf, jnp.where(finite, error / checks.tol, 0))
+
+    # Where even the estimate overflows, nothing is known of the result.
+    def known(result: Array, error: Array) -> Array:
+        return jnp.where(jnp.isfinite(error).all(), result, jnp.nan)
+
+    return jax.tree.map(known, results, errors), jax.tree.map(excess, results, errors, blind)
+
+
+def _spans(t0: Array, t: Array, edges: Float[Array, " P+1"]) -> Float[Array, "P 2"]:
+    """The start and length of each panel.
+
+    Only the ends move with t0 and t, or a derivative in them would move the jumps of A and B.
+    """
+    moves = jnp.where(edges == 0, variation(t0), jnp.where(edges == 1, variation(t), 0))
+    t0, T = lax.stop_gradient((t0, t - t0))
+    return jnp.stack([(t0 + T * edges + moves)[:-1], T * jnp.diff(edges) + jnp.diff(moves)], axis=1)
+
+
+def _grid(span: Float[Array, "2"], starts: list[float], shares: list[float]) -> Grid:
+    """Parts of a panel. The last nodes stay inside, whichever side A takes at a jump there."""
+    (start, h), (nodes, weights, _, _) = span, rule(span.dtype)
+    offsets, parts = np.array([starts, shares], span.dtype)[:, :, None]
+    times = start + h * (offsets + parts * nodes[None])
+    return Grid(h * parts[:, 0], times.at[:, -1].add(-_margin(span)), h * (parts * weights[None]))
+
+
+def _margin(span: Float[Array, "2"]) -> Float[Array, ""]:
+    start, h = lax.stop_gradient(span)
+    return jnp.sign(h) * jnp.minimum(4 * epsilon(h.dtype) * (abs(start) + abs(h)), abs(h) / 1000)
+
+
+def _maps(system: System, grid: Grid) -> Inexact[Array, "k N columns"]:
+    """The maps to the panels' ends from the first state, and from inputs of unit energy."""
+    ends, N = build_panels(system, grid).ends, system._size
+    scales = jnp.repeat(grid.roots()[1].mT, system._inputs, axis=2)
+    return jnp.concatenate([ends[:, :, :N], ends[:, :, N:] * scales], axis=2)
+
+
+def _compose(halves: Inexact[Array, "P 2 N columns"]) -> tuple[Pair, Inexact[Array, "P+1 N N"]]:
+    """Φ and G, and the transition matrices from each edge to the end."""
+    P, _, N, columns = halves.shape
+    ends, identity = halves.reshape(2 * P, N, columns), jnp.eye(N, dtype=halves.dtype)
+    derivatives = sensitivities(ends, identity)
+    later = jnp.concatenate([derivatives[:, ::2, :N].swapaxes(0, 1), identity[None]])
+    return Pair(later[0], derivatives[:, :, N:].reshape(N, -1)), later
+
+
+def _check(system: System, span: Float[Array, "2"]) -> tuple[Inexact[Array, "2 N columns"], _Check]:
+    """The maps of a panel's halves, and how far they can be trusted."""
+    (start, h), N = span, system._size
+    eps, (nodes, _, _, expand) = epsilon(h.dtype), rule(h.dtype)
+    grid = _grid(span, [0, 0.5, 0], [0.5, 0.5, 1])
+    maps = _maps(system, grid)
+    (first, second, whole), G = maps[:, :, :N], maps[:, :, N:]
+    own = G @ adjoint(G)
+    E, W = second @ first, second @ own[0] @ adjoint(second) + own[1]
+
+    q, starts = len(nodes), jnp.stack([start, start + h / 2]) + _margin(span)
+    A, B = jax.vmap(system._coefficients)(jnp.hstack([starts[:, None], grid.times[:2]]).ravel())
+    extrapolate = ((-1.0) ** np.arange(q) @ expand).astype(h.dtype)
+
+    def unseen(M: Array) -> Array:
+        M = M.reshape(2, q + 1, N, N)
+        return h * nodes[0] / 2 * jnp.einsum("j,kjmn->mn", extrapolate, M[:, 1:] - M[:, :1])
+
+    # No mesh removes the rounding of a stiff A, or that of a late time.
+    spread = abs(h) * abs(A).max(0) + abs(start) * abs(A - A[:1]).max(0)
+    noise = 4 * eps * (abs(E) @ spread @ abs(E)).max() / (abs(E).max() + np.finfo(h.dtype).tiny)
+    tol = jnp.clip(jnp.nan_to_num(noise), 1e-11 if is_double(h.dtype) else 1e-5, eps**0.4)
+
+    # Beyond |z| = 2q, the halves multiply a mode by about (2q/z)² rather than by exp(z).
+    rates = jax.vmap(_eigenvalues)(jnp.nan_to_num(A[1::4], posinf=0, neginf=0))
+    z = h * rates
+    erases = ((abs(z) > 2 * q) & (z.real > -2 * jnp.log(abs(z)))).any()
+    return maps[:2], _Check(
+        E,
+        W,
+        E - whole,
+        W - own[2],
+        unseen(A),
+        unseen(B @ adjoint(B)),
+        tol,
+        erases,
+        abs(rates).max(),
+    )
+
+
+def _errors(checks: _Check, later: Inexact[Array, "P+1 N N"]) -> Pair:
+    """The relative error that each panel leaves in Φ and in the Gramian."""
+    limits = np.finfo(later.dtype)
+    underflow = limits.tiny / limits.eps
+
+    def advance(state: tuple[Array, Array], row: tuple[_Check, Array, Array]) -> tuple:
+        (X, P), (check, before, after) = state, row
+
+        def in_gramian(carry: Array, E_error: Array, W_error: Array, PE: Array) -> Array:
+            cross = E_error @ PE
+            return abs(carry @ (cross + adjoint(cross) + W_error) @ adjoint(carry))
+
+        PE = P @ adjoint(check.E)
+        in_X = abs(after @ check.E_error @ X) + abs(before @ check.E_unseen @ X)
+        in_P = in_gramian(after, check.E_error, check.W_error, PE)
+        in_P += in_gramian(before, check.E_unseen, check.W_unseen, P)
+        P = check.E @ PE + check.W
+        # The diagonal that the Gramian would have if nothing cancelled from here on.
+        bound = (abs(after) @ jnp.sqrt(abs(jnp.diag(P)))) ** 2
+        return (check.E @ X, P), (in_X.max(), in_P.max(), jnp.diag(in_P), bound)
+
+    start = later[-1], jnp.zeros_like(later[-1])
+    (X, W), (in_X, in_W, diagonals, bounds) = lax.scan(
+        advance, start, (checks, later[:-1], later[1:])
+    )
+    # A state that is weakly driven, or in small units, is held to its own size.
+    size = abs(W).max()
+    by_state = diagonals / (bounds.max(0) + limits.eps * size + underflow)[None]
+    in_W = jnp.maximum(in_W / (size + underflow), by_state.max(1))
+    return Pair(in_X / (abs(X).max() + underflow), in_W)

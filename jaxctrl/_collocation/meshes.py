@@ -1,0 +1,104 @@
+"""The choice of a mesh. It adapts when the numbers are known, and is fixed under a trace."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxctrl._collocation.collocation import rule
+from jaxctrl._systems.base import System
+from jaxctrl._systems.linear import TimeInvariantSystem
+from jaxctrl._tracing.arrays import is_traced, is_whole, real_dtype
+
+Result = TypeVar("Result")
+
+_FEWEST_PANELS = 8
+# For a trace that hides how fast the system is, and the most that a trace gets unasked.
+_BLIND_PANELS, _MOST_TRACED_PANELS = 16, 256
+_MOST_PANELS = 8192
+# The entries of all panels' matrices together, which keeps a solve to a few GB.
+MOST_ENTRIES = 6e7
+_MOST_ROUNDS = 40
+
+
+def read_resolution(resolution: Any) -> int | None:
+    if resolution is None:
+        return None
+    if not is_whole(resolution) or resolution < 1:
+        raise ValueError(
+            f"resolution is a number of panels, a positive Python integer, but is {resolution!r}."
+        )
+    return int(resolution)
+
+
+def on_a_mesh(
+    solve: Callable[[Float[Array, " P+1"]], tuple[Result, Float[Array, " P"]]],
+    system: System,
+    T: Float[Array, ""],
+    resolution: int | None,
+    *,
+    traced: bool,
+    first: Float[Array, " edges"] | None = None,
+) -> Result:
+    """Call `solve(edges)`, and split the panels whose excess is above 1 until none is left.
+
+    `solve` returns its result and each panel's error over what is allowed. It must judge its own
+    result, because the mesh may stay too coarse. With `resolution`, or if `traced`, it is called
+    once, on equal panels. Without `resolution`, the mesh `first` replaces those to start from.
+    """
+    dtype = real_dtype(system._dtype)
+    if traced and resolution is None and first is not None:
+        return solve(first)[0]
+    if resolution is not None or traced:
+        count = resolution or max(needed_panels(system, T) or _BLIND_PANELS, _FEWEST_PANELS)
+        return solve(jax.device_put(np.linspace(0, 1, count + 1, dtype=dtype)))[0]
+
+    unknowns = len(rule(dtype).nodes) * system.order * system._size
+    most = max(min(_MOST_PANELS, MOST_ENTRIES / unknowns**2), _FEWEST_PANELS)
+    edges = np.linspace(0, 1, _FEWEST_PANELS + 1, dtype=dtype)
+    if first is not None:
+        edges = np.unique(first)
+        most = max(most, len(edges) - 1)
+    result, excess = solve(_padded(edges, most))
+    for _ in range(_MOST_ROUNDS):
+        finer = _split(edges, np.asarray(excess)[: len(edges) - 1])
+        if len(finer) == len(edges) or len(finer) > most + 1:
+            break
+        edges = finer
+        result, excess = solve(_padded(edges, most))
+    return result
+
+
+def _split(edges: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """Halve the panels that err too much, and quarter those that are far off."""
+    pieces = np.select([excess <= 1, excess <= 1e3], [1, 2], 4)
+    parts = (
+        np.linspace(left, right, count + 1, dtype=edges.dtype)
+        for left, right, count in zip(edges, edges[1:], pieces, strict=False)
+    )
+    return np.unique(np.concatenate(list(parts)))
+
+
+def _padded(edges: np.ndarray, most: float) -> Array:
+    """Add empty panels up to 8, 32, 128, …, since each size compiles anew."""
+    size = _FEWEST_PANELS
+    while size < len(edges) - 1:
+        size *= 4
+    return jax.device_put(np.pad(edges, (0, min(size, int(most)) + 1 - len(edges)), mode="edge"))
+
+
+def needed_panels(system: System, T: Float[Array, ""]) -> int | None:
+    """A power of two that leaves a panel three radians of the linear part's fastest mode at most.
+
+    It is None if that mode is hidden by a trace, or varies.
+    """
+    linear = system._linear_part
+    if is_traced((linear, T)) or not isinstance(linear, TimeInvariantSystem):
+        return None
+    with jax.ensure_compile_time_eval():
+        A = np.asarray(linear.first_order().A)
+    turns = abs(np.linalg.eigvals(np.nan_to_num(A))).max() * abs(float(T)) / 3
+    return 2 ** math.ceil(math.log2(np.clip(turns, 1, _MOST_TRACED_PANELS)))

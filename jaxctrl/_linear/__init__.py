@@ -1,0 +1,1 @@
+"""Time-invariant linear systems: transition matrices, Gramians and steering."""

@@ -1,0 +1,1 @@
+"""Plans, the rule for whether one lands, and its independent check."""

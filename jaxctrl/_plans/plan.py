@@ -1,0 +1,257 @@
+"""The result of steering."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxctrl._plans.status import Status, explain, fail_at_run_time, failure
+from jaxctrl._systems.base import System
+from jaxctrl._systems.options import read_derivative
+from jaxctrl._systems.states import Task
+from jaxctrl._systems.summaries import (
+    batch_summary,
+    energy_text,
+    horizon_text,
+    is_printable,
+    summary,
+)
+from jaxctrl._systems.times import clip_sample_time, read_sample_times
+from jaxctrl._tracing.arrays import is_traced
+from jaxctrl._tracing.compilation import compiled
+
+
+class Path(eqx.Module):
+    """A motion, in whatever form the method that found it keeps it."""
+
+    system: System
+    task: Task
+    T: Float[Array, ""]
+
+    @abc.abstractmethod
+    def input(self, t: Float[Array, ""]) -> Inexact[Array, " m"]:
+        """The input at one time in [0, T]."""
+
+    @abc.abstractmethod
+    def state(self, t: Float[Array, ""]) -> Inexact[Array, " N"]:
+        """The first-order state at one time in [0, T]."""
+
+    @abc.abstractmethod
+    def input_energy(self) -> Float[Array, " m"]:
+        """The energy of each input."""
+
+    def cost(self) -> Float[Array, ""] | None:
+        """What the motion minimises, or None if that is its energy."""
+        return None
+
+    def junction_times(self) -> Float[Array, " kinks"]:
+        """Times that an integrator should not step across, since the input's slope may jump."""
+        return jnp.zeros(0, self.T.dtype)
+
+
+class Plan(eqx.Module):
+    """An input that steers a system, the motion that it causes, and how well it lands.
+
+    `steer` makes plans. A plan is a pytree, and `energy`, `input_energy`, `cost`, `u(t)` and
+    `x(t)` can be differentiated. In a batch of plans from `vmap`, the batch axes come first in
+    everything.
+
+    Attributes:
+        energy: ∫‖u‖²dt, or Σ‖u‖² in discrete time. It is `inf` unless the plan is `ok`.
+        miss: The distance from the target over max(‖x0‖, ‖x1‖), with rounding included.
+        tol: The largest miss that is `ok`.
+        condition: The condition number of the Gramian of what is aimed at.
+        iterations: How many iterations the method took. Linear systems need none.
+        step_sizes: For a semilinear system, how far each of the first 64 iterations moved the
+            position at most, followed by NaN. Where the paper's iteration stalls, the later ones
+            are Newton's. It is empty for a linear system.
+        status: How steering ended, as an integer that compares with `Status`.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> plan = jc.steer(jc.SecondOrderSystem(0, 1), 0, [1, 0], 1)
+        >>> print(plan.u([0, 0.25, 1]).round(12).ravel(), plan.x(0.5, derivative=1).round(12))
+        [ 6.  3. -6.] [1.5]
+    """
+
+    energy: Float[Array, ""]
+    miss: Float[Array, ""]
+    tol: Float[Array, ""]
+    condition: Float[Array, ""]
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+    step_sizes: Float[Array, " iterations"]
+    _path: Path
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the plan lands: `miss <= tol`."""
+        return self.status == Status.OK
+
+    @property
+    def system(self) -> System:
+        """The system that is steered."""
+        return self._path.system
+
+    @property
+    def T(self) -> Float[Array, ""]:
+        """The horizon. In discrete time it is the number of steps, as an integer."""
+        return self._path.T.astype(np.int32) if self.system.discrete else self._path.T
+
+    @property
+    def x0(self) -> Inexact[Array, "*order n"]:
+        """The first state. Above order one it has a row for the position and each derivative."""
+        return _without_lone_row(self._task.start)
+
+    @property
+    def x1(self) -> Inexact[Array, "*rows p"]:
+        """The target. It has rows if derivatives of the position are prescribed too."""
+        return _without_lone_row(self._task.target)
+
+    @property
+    def output(self) -> Inexact[Array, "p n"] | None:
+        """The matrix C of an output target, or None."""
+        return self._task.output
+
+    @property
+    def input_energy(self) -> Float[Array, " m"]:
+        """Each input's share of `energy`, never negative. All are `inf` unless the plan is `ok`."""
+        return _input_energy(self)
+
+    @property
+    def cost(self) -> Float[Array, ""]:
+        """The value of the `cost` given to `steer`, or else `energy`. It is `inf` unless `ok`."""
+        return _cost(self) if self._has_cost else self.energy
+
+    @property
+    def root_locus(self) -> Any:
+        """How Tie's algorithm found a bilinear plan. It is None for any other plan.
+
+        Its fields are `q`, `K`, `least_K`, `shift`, `mu`, `zeros`, `poles` and `controls`.
+        """
+        return None
+
+    # Properties, because `jax.jit` cannot hash a method that is bound to arrays.
+    @property
+    def u(self) -> Callable[[Any], Inexact[Array, "*times m"]]:
+        """`u(t)`: the input at a time, or at a 1-D array of times along the first axis.
+
+        Times lie in [0, T]. Others raise `ValueError`, or give NaN when they are traced. In
+        discrete time they are whole steps, and the input at step T, which acts on nothing, is
+        zero. For a time-invariant linear system, each time costs O(n² log(‖A‖T)).
+        """
+        return jax.tree_util.Partial(_input, self)
+
+    @property
+    def x(self) -> Callable[..., Inexact[Array, "*times n"]]:
+        """`x(t, derivative=0)`: the state, or above order one the position, at times as for `u`.
+
+        In continuous time, `derivative` may be anything up to the order of the system.
+        """
+        return jax.tree_util.Partial(_position, self)
+
+    @property
+    def _task(self) -> Task:
+        return self._path.task
+
+    @property
+    def _has_cost(self) -> bool:
+        return type(self._path).cost is not Path.cost
+
+    def __repr__(self) -> str:
+        if not is_printable(self, self.status):
+            return "Plan(...)"
+        if self.status.ndim:
+            return batch_summary("plans", self.ok)
+        status = Status(int(self.status))
+        verdict = "ok" if status == Status.OK else f"failed: {explain(status, self.system._dtype)}"
+        return summary(
+            f"Plan: {verdict}",
+            system=self.system,
+            horizon=horizon_text(self.system, self.T),
+            energy=energy_text(self.energy),
+            **({"cost": energy_text(self.cost)} if self._has_cost else {}),
+            miss=f"{self.miss:.1e} (tolerance {self.tol:.1e})",
+            condition=f"{self.condition:.1e}",
+            **({"iterations": self.iterations} if self.iterations else {}),
+        )
+
+
+def require_one_plan(plan: Any, verb: str) -> None:
+    """Refuse whatever is not a plan, and a batch of them."""
+    if not isinstance(plan, Plan):
+        raise ValueError(f"{verb} takes a plan from steer, but got a {type(plan).__name__}.")
+    if plan.status.ndim:
+        raise ValueError(f"This is a batch of plans; pass it to jax.vmap(jaxctrl.{verb}).")
+
+
+def require_landing(plan: Plan) -> Plan:
+    """Raise for a plan that failed: now if that is known, or else when it is used."""
+    dtype = plan.system._dtype
+    if is_traced(plan.status):
+        # Every use of a plan goes through one of these. Guarding the rest too would copy it for
+        # each member of a batch.
+        def figures(plan: Plan) -> tuple[Array, ...]:
+            return plan.energy, plan.miss, plan.status
+
+        return eqx.tree_at(figures, plan, fail_at_run_time(figures(plan), plan.status, dtype))
+    if (status := Status(int(plan.status))) != Status.OK:
+        raise failure(status, plan.miss, plan.tol, dtype, plan)
+    return plan
+
+
+def _input(plan: Plan, t: Any) -> Array:
+    return _sample(plan, read_sample_times(plan.system, t, plan._path.T), None)
+
+
+def _position(plan: Plan, t: Any, derivative: int = 0) -> Array:
+    times = read_sample_times(plan.system, t, plan._path.T)
+    return _sample(plan, times, read_derivative(plan.system, derivative))
+
+
+@compiled("derivative")
+def _sample(plan: Plan, t: Float[Array, "*times"], derivative: int | None) -> Array:
+    """The input if `derivative` is None, and otherwise that derivative of the position."""
+
+    def at(path: Path, t: Float[Array, ""]) -> Array:
+        system = path.system
+        t, valid = clip_sample_time(system, t, path.T)
+        if derivative is None:
+            value = path.input(t)
+        elif derivative < system.order:
+            value = path.state(t).reshape(system.order, -1)[derivative]
+        else:
+            value = system._highest_derivative(t, path.state(t), path.input(t))
+        return jnp.where(valid, value, jnp.nan)
+
+    sample = jax.vmap(at, (None, 0)) if t.ndim else at
+    values = _over_batch(sample, plan._path, t)
+    # Without a finite miss there was no attempt, and so there is no input to show.
+    attempted = jnp.isfinite(plan.miss).reshape(plan.miss.shape + (1,) * (t.ndim + 1))
+    return jnp.where(attempted, values, jnp.nan)
+
+
+@compiled()
+def _input_energy(plan: Plan) -> Array:
+    energies = _over_batch(lambda path: path.input_energy(), plan._path)
+    return jnp.where(plan.ok[..., None], energies, jnp.inf)
+
+
+@compiled()
+def _cost(plan: Plan) -> Array:
+    return jnp.where(plan.ok, _over_batch(lambda path: path.cost(), plan._path), jnp.inf)
+
+
+def _over_batch(function: Callable[..., Any], path: Path, *shared: Array) -> Array:
+    for _ in range(path.T.ndim):
+        function = jax.vmap(function, (0, *[None] * len(shared)))
+    return function(path, *shared)
+
+
+def _without_lone_row(rows: Array) -> Array:
+    return rows[..., 0, :] if rows.shape[-2] == 1 else rows

@@ -1,1 +1,0 @@
-"""How a system responds: transition matrices, Gramians and simulation."""

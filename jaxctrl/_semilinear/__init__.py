@@ -1,0 +1,1 @@
+"""Sharma and George's iteration, and its certificate."""

@@ -1,0 +1,1 @@
+"""The integrator behind `simulate` and `verify`."""

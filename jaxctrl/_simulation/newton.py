@@ -1,0 +1,128 @@
+"""One step of Radau IIA collocation for x' = A(t)x + B(t)u + f(t, x).
+
+The equations of `radau` are solved by simplified Newton sweeps: each takes the Jacobians at the
+nodes, factors one matrix and iterates with it. Whether that converged is left to the step control.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxctrl._linalg import factorisations
+from jaxctrl._simulation import radau
+from jaxctrl._simulation.problem import force, force_jacobian
+from jaxctrl._systems.base import System
+from jaxctrl._tracing.arrays import epsilon
+from jaxctrl._tracing.loops import batch_max, select
+
+_MOST_SWEEPS = 4
+# Up to this many states, all stages are factored together, which follows stiff directions that
+# turn. Above it that costs too much, and one Jacobian stands for all, with more iterations.
+_MOST_COUPLED_STATES = 32
+_SPLIT_ITERATIONS = 16
+
+
+class Step(NamedTuple):
+    """The data of a step. Row 0 of x is the solution, and row 1 follows its linearisation."""
+
+    system: System
+    times: Float[Array, " s+1"]
+    U: Inexact[Array, "s+1 m"]
+    x: Inexact[Array, "2 N"]
+    h: Float[Array, ""]
+
+
+class Increments(NamedTuple):
+    """Z, which is zero unless `solved`, and the part of its error that its tail does not show."""
+
+    Z: Inexact[Array, "s 2 N"]
+    doubt: Float[Array, "2 N"]
+    resolvents: radau.Resolvents
+    solved: Bool[Array, ""]
+
+
+def collocate(step: Step) -> Increments:
+    """Solve a step. Only the last sweep, which starts from the solution, is differentiated."""
+    frozen, eps = lax.stop_gradient(step), epsilon(step.h.dtype)
+
+    def size(Z: Array) -> Array:
+        return abs(frozen.x[0] + Z[:, 0]).max(0)
+
+    def unsettled(state: tuple[Array, Array, Array]) -> Array:
+        count, Z, change = state
+        return (count == 0) | (count < _MOST_SWEEPS) & batch_max(change > eps**0.5 * size(Z))
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        Z, correction, _, _ = _sweep(frozen, state[1])
+        return state[0] + 1, Z, abs(correction[:, 0]).max(0)
+
+    Z = jnp.zeros((len(step.times) - 1, *step.x.shape), step.x.dtype)
+    _, Z, change = lax.while_loop(unsettled, sweep, (jnp.zeros((), int), Z, size(Z)))
+    solved = jnp.isfinite(Z).all() & (change.max() <= size(Z).max() / 100)
+
+    # A step that is too long may overflow or leave the domain of f. It will be rejected, but a
+    # zero cotangent would not cancel its NaN.
+    Z, correction, defect, resolvents = _sweep(select(solved, step, frozen), Z)
+    # No node would see a jump in A, B or f that comes before the first. Stiff modes forget it.
+    unseen = radau.tableau(Z.dtype).points[1] * abs(
+        defect.astype(resolvents.inverses.dtype) @ resolvents.inverses[0].T
+    )
+    doubt = lax.stop_gradient(abs(correction).max(0) + unseen)
+    solved &= jnp.isfinite(doubt).all()
+    return Increments(
+        jnp.where(solved, Z, 0), jnp.where(solved, doubt, jnp.inf), resolvents, solved
+    )
+
+
+def _sweep(step: Step, Z: Inexact[Array, "s 2 N"]) -> tuple[Array, Array, Array, radau.Resolvents]:
+    """A better Z, the last correction, h times the defect at the step's start, and resolvents."""
+    system, times, U, x, h = step
+    method = radau.tableau(x.dtype)
+    A, B = jax.vmap(system._coefficients)(times)
+    forcing = jnp.einsum("sij,sj->si", B, U)
+
+    def states(Z: Array) -> Array:
+        return x[None] + jnp.pad(Z, ((1, 0), (0, 0), (0, 0)))
+
+    J = _jacobians(*lax.stop_gradient((system, A, times, states(Z)[:, 0])))
+
+    def rates(Z: Array) -> Array:
+        solution, probe = states(Z).swapaxes(0, 1)
+        rate = jnp.einsum("sij,sj->si", A, solution) + forcing
+        if not system._is_linear:
+            rate += jax.vmap(force, (None, 0, 0))(system, times, solution)
+        return jnp.stack([rate, jnp.einsum("sij,sj->si", J, probe)], axis=1)
+
+    middle = len(times) // 2
+    resolvents = radau.resolvents(J[middle], B[middle], h)
+    if x.shape[1] <= _MOST_COUPLED_STATES:
+        solve, count = _coupled_solver(J[1:], lax.stop_gradient(h)), radau.ITERATIONS
+    else:
+        solve, count = functools.partial(radau.solve_split, resolvents.inverses), _SPLIT_ITERATIONS
+    Z, correction = radau.improve(lambda Z: rates(Z)[1:], solve, Z, h, count)
+    defect = h * rates(Z)[0] - jnp.tensordot(method.differentiate[0, 1:], Z, 1)
+    return Z, correction, lax.stop_gradient(defect), resolvents
+
+
+def _jacobians(
+    system: System, A: Inexact[Array, "k N N"], times: Float[Array, " k"], X: Inexact[Array, "k N"]
+) -> Inexact[Array, "k N N"]:
+    if system._is_linear:
+        return A
+    n, rest = system._size, X.shape[1] - system._size
+    D = jax.vmap(force_jacobian, (None, 0, 0))(system, times, X[:, :n])
+    # The force depends on the position, and acts on the highest derivative.
+    return A + jnp.pad(D, ((0, 0), (rest, 0), (0, rest)))
+
+
+def _coupled_solver(J: Inexact[Array, "s N N"], h: Float[Array, ""]) -> Callable[[Array], Array]:
+    """Solve with the matrix whose block (i, j) is δ_ij I - h a_ij J_j."""
+    s, N, _ = J.shape
+    blocks = h * radau.tableau(J.dtype).a[:, None, :, None] * J.swapaxes(0, 1)[None]
+    solve = factorisations.solver(jnp.eye(s * N, dtype=J.dtype) - blocks.reshape(s * N, s * N))
+    return lambda right: solve(right.mT.reshape(s * N, -1)).reshape(s, N, -1).mT

@@ -1,0 +1,99 @@
+"""An initial value problem, and what comes of running it."""
+
+import enum
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int, Real
+
+from jaxctrl._simulation.signals import Signal
+from jaxctrl._systems.base import System
+from jaxctrl._systems.linear import TimeInvariantSystem
+
+
+class InitialValueProblem(eqx.Module):
+    """A system under an input, from the first-order state `start` at time 0."""
+
+    # A time-invariant linear system is held in its first-order form.
+    system: System
+    start: Inexact[Array, " N"]
+    signal: Signal
+    # 0, the times at which u jumps, and T, in order.
+    edges: Real[Array, " pieces+1"]
+    max_steps: int = eqx.field(static=True)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the system is linear with constant matrices."""
+        return isinstance(self.system, TimeInvariantSystem)
+
+    def u(self, t: Real[Array, ""]) -> Inexact[Array, " m"]:
+        return jnp.asarray(self.signal(t), self.start.dtype)
+
+    def rate(self, t: Real[Array, ""], x: Inexact[Array, " N"]) -> Inexact[Array, " N"]:
+        """x', in continuous time."""
+        A, B = self.system._coefficients(t)
+        linear = A @ x + B @ self.u(t)
+        return linear if self.system._is_linear else linear + force(self.system, t, x)
+
+    def drivers(self, t: Real[Array, ""], x: Inexact[Array, " N"]) -> Inexact[Array, " signals"]:
+        """What can change in time at a pace of its own: u, and the rate of a system that varies."""
+        return self.u(t) if self.is_constant else jnp.concatenate([self.u(t), self.rate(t, x)])
+
+
+def force(system: System, t: Real[Array, ""], x: Float[Array, " N"]) -> Float[Array, " N"]:
+    """The nonlinear term of the first-order form."""
+    return jnp.pad(system._force(t, x[: system._size]), (len(x) - system._size, 0))
+
+
+class Outcome(enum.IntEnum):
+    """How a run ended."""
+
+    DONE = 0
+    INVALID = 1
+    NOT_FINITE = 2
+    STEP_LIMIT = 3
+    UNRESOLVED = 4
+    BREAKDOWN = 5
+
+
+CAUSES = {
+    Outcome.INVALID: (
+        "the system, x0 or T is not valid; check for entries that are not finite, a singular "
+        "leading coefficient, and a horizon that is not positive"
+    ),
+    Outcome.NOT_FINITE: (
+        "the state overflowed or u is not finite; check u on all of [0, T], or shorten the horizon"
+    ),
+    Outcome.STEP_LIMIT: (
+        "it ran out of steps; raise max_steps if the system or u oscillates many thousand times, "
+        "list the times at which they jump in jumps=, and smooth an f that jumps with x"
+    ),
+    Outcome.UNRESOLVED: (
+        "the state changes faster than floating-point times can follow; check that it and u are "
+        "bounded, list the times of jumps in jumps=, or use double precision"
+    ),
+    Outcome.BREAKDOWN: (
+        "no step, however short, could go on; check that the state does not blow up before T, and "
+        "that A(t), B(t), f(t, x) and u are finite along the way"
+    ),
+}
+
+
+class Run(NamedTuple):
+    """The states at T and at the times asked for, and the energy of the input."""
+
+    final: Inexact[Array, " N"]
+    samples: Inexact[Array, "times N"]
+    energy: Float[Array, ""]
+    outcome: Int[Array, ""]
+
+
+def force_jacobian(
+    system: System, t: Float[Array, ""], x: Float[Array, " n"]
+) -> Float[Array, "n n"]:
+    D = jax.jacfwd(system._force, 1)(t, x)
+    # f may be finite where its derivative is not, as ‖x‖x is at rest.
+    return jnp.where(jnp.isfinite(D), D, 0)

@@ -1,0 +1,141 @@
+"""Run an initial value problem of either kind of time, and differentiate the run."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int, Real
+
+from jaxctrl._simulation.problem import CAUSES, InitialValueProblem, Outcome, Run
+from jaxctrl._simulation.sensitivity import Sensitivity, sensitivity
+from jaxctrl._simulation.signals import Signal
+from jaxctrl._simulation.stepping import iterate
+from jaxctrl._systems.base import System
+from jaxctrl._systems.linear import TimeInvariantSystem
+from jaxctrl._systems.times import is_valid_horizon
+from jaxctrl._tracing.arrays import is_traced, is_whole
+from jaxctrl._tracing.compilation import full_precision
+from jaxctrl._tracing.loops import guarded, select, zeros_unless
+
+Result = TypeVar("Result")
+
+MAX_STEPS = 2**15
+
+
+def read_max_steps(max_steps: Any) -> int:
+    if not is_whole(max_steps) or max_steps < 1:
+        raise ValueError(f"max_steps must be a positive Python integer, but is {max_steps!r}.")
+    return int(max_steps)
+
+
+def pose(
+    system: System,
+    start: Inexact[Array, "order n"],
+    signal: Signal,
+    T: Real[Array, ""],
+    jumps: Real[Array, " jumps"],
+    max_steps: int,
+) -> InitialValueProblem:
+    """The first-order problem. A horizon that is not valid becomes NaN."""
+    form = system.first_order() if isinstance(system, TimeInvariantSystem) else system
+    T = jnp.where(is_valid_horizon(system, T) & jnp.isfinite(T), T, jnp.nan)
+    inner = jnp.sort(jnp.where(jumps >= T, T, jnp.where(jumps <= 0, 0, jumps)))
+    edges = jnp.concatenate([jnp.zeros(1, T.dtype), inner, T[None]])
+    return InitialValueProblem(form, start.reshape(-1), signal, edges, max_steps)
+
+
+def run(problem: InitialValueProblem, times: Real[Array, " times"]) -> Run:
+    """The states at `times` and T, which are NaN after a failure."""
+    value = _evaluate(problem, times, jnp.ones((), times.dtype))
+    return _differentiable(value, problem, times)
+
+
+def run_twice(problem: InitialValueProblem) -> tuple[Run, Run]:
+    """Two runs that take different steps and round differently. The second has no derivative."""
+    times = jnp.zeros(0, problem.edges.dtype)
+    variants = jnp.array([1, 0.7], times.dtype)
+    both = lax.map(lambda variant: _evaluate(problem, times, variant), variants)
+    first, second = (Run(*parts) for parts in zip(*both, strict=True))
+    return _differentiable(first, problem, times), second
+
+
+def require_done(
+    result: Result, outcome: Int[Array, ""], action: str, error: type[Exception] = RuntimeError
+) -> Result:
+    """Raise for a run that failed: now if that is known, or else when the result is computed."""
+    messages = {failure: f"{action} failed: {cause}." for failure, cause in CAUSES.items()}
+    if is_traced(outcome):
+        return guarded(result, outcome, list(messages.values()))
+    if (failure := Outcome(int(outcome))) != Outcome.DONE:
+        raise error(messages[failure])
+    return result
+
+
+def _evaluate(problem: InitialValueProblem, times: Array, variant: Float[Array, ""]) -> Run:
+    # A formula may rightly hold inf, so a system that varies is checked as it runs.
+    matrices = problem.system._coefficients(problem.edges[0]) if problem.is_constant else ()
+    data = (*matrices, problem.start, problem.edges)
+    valid = jnp.stack([jnp.isfinite(array).all() for array in data]).all()
+    outcome = jnp.where(valid, Outcome.DONE, Outcome.INVALID)
+    return _solve(*lax.stop_gradient((problem, times)), variant, outcome)
+
+
+def _solve(
+    problem: InitialValueProblem,
+    times: Array,
+    variant: Array,
+    outcome: Array,
+    sensitivities: Sensitivity | None = None,
+    *,
+    differentiable: bool = False,
+) -> Run:
+    # A problem that is known to fail stays at rest, so that no NaN reaches the gradients of its
+    # batch. A and the times must not depend on `sound`, or a batch could no longer share them.
+    sound = outcome == Outcome.DONE
+    data = _finite_part(problem.edges), zeros_unless(sound, problem.start)
+    problem = eqx.tree_at(lambda p: (p.edges, p.start), problem, data)
+    if problem.is_constant:
+        A, B = problem.system._coefficients(problem.edges[0])
+        data = _finite_part(A), zeros_unless(sound, B)
+        problem = eqx.tree_at(lambda p: (p.system.A, p.system.B), problem, data)
+    if problem.system.discrete:
+        result = iterate(problem, times, variant, differentiable=differentiable)
+    else:
+        from jaxctrl._simulation.integration import integrate
+
+        result = integrate(
+            problem, times, variant, outcome, sensitivities, differentiable=differentiable
+        )
+    outcome = jnp.where(sound, result.outcome, outcome)
+    values = result[:3]
+    lost = jax.tree.map(lambda value: jnp.full_like(value, jnp.nan), values)
+    return Run(*select(outcome == Outcome.DONE, values, lost), outcome)
+
+
+def _finite_part(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+# A loop that reverse mode can pass through is slow, so it runs only under differentiation.
+@eqx.filter_custom_jvp
+def _differentiable(value: Run, problem: InitialValueProblem, times: Array) -> Run:
+    return value
+
+
+@_differentiable.def_jvp
+@full_precision
+def _differentiable_rule(primals: Any, tangents: Any) -> tuple[Run, Run]:
+    value, problem, times = primals
+    one = jnp.ones((), times.dtype)
+    sensitivities = sensitivity(problem, tangents[1])
+
+    def smooth(problem: InitialValueProblem, times: Array) -> tuple[Array, ...]:
+        again = _solve(problem, times, one, value.outcome, sensitivities, differentiable=True)
+        # If only this run fails, the derivative must be NaN rather than zero.
+        mark = jnp.where(again.outcome == value.outcome, one, jnp.nan)
+        return tuple(mark * part for part in again[:3])
+
+    _, tangent = eqx.filter_jvp(smooth, (problem, times), tuple(tangents[1:]))
+    return _differentiable(*primals), Run._make([*tangent, None])

@@ -1,0 +1,140 @@
+"""The choice of step lengths for the collocation solver.
+
+A step is kept when the last Chebyshev coefficients of the state and of the input are small, so
+the solution is accurate between the steps, and its ends are accurate to rounding. Lengths change
+by powers of two, so most steps reuse the matrices of the step before.
+
+Under `vmap` the whole batch takes the same steps. What the members have in common, such as the
+input or the system, is then evaluated once.
+"""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxctrl._simulation.problem import Outcome
+from jaxctrl._tracing.arrays import epsilon, is_double
+from jaxctrl._tracing.loops import batch_max
+
+# No step covers more of the horizon than this, so u is seen at a hundred times or more.
+_LONGEST = 0.13
+# Noise in u can hide that longer steps would do. After this many they are tried anyway, and
+# after each such try that fails, the wait doubles.
+_PATIENCE = 16
+
+
+class Evidence(NamedTuple):
+    """What a step reports of itself. Of the states, row 0 is the solution and row 1 the probe."""
+
+    share: Float[Array, ""]  # of the horizon
+    blur: Float[Array, ""]  # the rounding of a time, over the length of the step
+    solved: Bool[Array, ""]  # if not, a shorter step may be
+    state_tail: Float[Array, "2 N"]
+    state_peak: Float[Array, "2 N"]
+    state_floor: Float[Array, "2 1"]  # a tail that is too small to matter
+    state_noise: Float[Array, "2 N"]
+    input_gain: Float[Array, "N m"]
+    # These may go on, after the m inputs, with other signals that must be resolved.
+    input_tail: Float[Array, " signals"]
+    input_peak: Float[Array, " signals"]
+    input_range: Float[Array, " signals"]
+
+
+class Ledger(NamedTuple):
+    """What is remembered from step to step, whether they were kept or not."""
+
+    outcome: Int[Array, ""]
+    attempts: Int[Array, ""]
+    next_try: Int[Array, ""]
+    # The attempts that this member of a batch would not have let be longer.
+    demanded: Int[Array, ""]
+    input_peak: Float[Array, " signals"]
+    worst_tail: Float[Array, ""]
+
+    @staticmethod
+    def open(outcome: Int[Array, ""], input_peak: Float[Array, " signals"]) -> "Ledger":
+        zero = jnp.zeros((), int)
+        return Ledger(
+            outcome, zero, zero + _PATIENCE, zero, input_peak, jnp.zeros((), input_peak.dtype)
+        )
+
+
+class TailController(diffrax.AbstractStepSizeController):
+    """Steps through a time in which the k-th smooth piece of the input is [k, k + 1]."""
+
+    ledger: Ledger
+    first_step: Float[Array, ""]
+    max_steps: int = eqx.field(static=True)
+
+    def wrap(self, direction: Any) -> "TailController":
+        return self
+
+    def init(self, terms: Any, t0: Any, *_: Any, **__: Any) -> tuple[Array, Ledger]:
+        return t0 + self.first_step, self.ledger
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Ledger,
+    ) -> tuple[Bool[Array, ""], Array, Array, bool, Ledger, diffrax.RESULTS]:
+        step, ledger, t0, t1 = lax.stop_gradient((y_error, controller_state, t0, t1))
+        eps, solved = epsilon(t0.dtype), step.solved > 0  # Diffrax has made it a float
+        input_peak = jnp.maximum(ledger.input_peak, jnp.where(solved, step.input_peak, 0))
+        excess = jnp.maximum(_excess(step, input_peak), (step.share / _LONGEST) ** error_order)
+        excess = jnp.where(solved, excess, jnp.inf)
+
+        halvings = jnp.clip(jnp.ceil(jnp.log2(excess) / error_order), 0, 4).astype(int)
+        hopeful = ledger.attempts >= ledger.next_try
+        halvings = jnp.where(excess < jnp.where(hopeful, 0.1, 0.5 / 2**error_order), -1, halvings)
+        shortest = 32 * eps * jnp.maximum(t1, eps)
+        too_short = (t1 - t0 < 2 * shortest) | (step.blur > 1 / 32)
+        halvings = jnp.where(too_short, jnp.minimum(halvings, 0), halvings)
+
+        demanded = ledger.demanded + (halvings >= 0)
+        finite = jnp.isfinite(step.state_peak[0]).all() & jnp.isfinite(step.state_tail).all()
+        outcome = jnp.where(demanded > self.max_steps, Outcome.STEP_LIMIT, Outcome.DONE)
+        outcome = jnp.where(finite | ~solved, outcome, Outcome.NOT_FINITE)
+        outcome = jnp.where(too_short & ~solved, Outcome.BREAKDOWN, outcome)
+        outcome = jnp.where(ledger.outcome == Outcome.DONE, outcome, ledger.outcome)
+        running = outcome == Outcome.DONE
+
+        halvings = batch_max(jnp.where(running, halvings, -1))
+        keep = halvings <= 0
+        start = jnp.where(keep, t1, t0)
+        length = jnp.maximum((t1 - t0) * 2 / (1 << (halvings + 1)).astype(t0.dtype), shortest)
+        length = jnp.where(keep & (start == jnp.floor(start)), self.first_step, length)
+        end = jnp.minimum(start + length, jnp.floor(start) + 1)
+
+        worst_tail = jnp.maximum(ledger.worst_tail, jnp.where(keep, step.state_tail[0].max(), 0))
+        next_try = jnp.where(hopeful & ~keep, 2 * ledger.attempts, ledger.next_try)
+        ledger = Ledger(outcome, ledger.attempts + 1, next_try, demanded, input_peak, worst_tail)
+        results: Any = diffrax.RESULTS
+        result = results.where(batch_max(running), results.successful, results.nonfinite)
+        return keep, start, end, False, ledger, result
+
+
+def _excess(step: Evidence, input_peak: Float[Array, " signals"]) -> Float[Array, ""]:
+    """The largest tail over what is allowed, leaving out what rounding alone explains."""
+    dtype = input_peak.dtype
+    eps, tol = epsilon(dtype), 4e-9 if is_double(dtype) else 1e-4
+    underflow = float(jnp.finfo(dtype).tiny) / eps
+
+    input_noise = eps * input_peak + step.blur * step.input_range
+    inputs = (step.input_tail - 4 * input_noise) * step.share / (tol * input_peak + underflow)
+
+    driven = step.input_gain @ input_noise[: step.input_gain.shape[1]]
+    noise = step.state_noise.at[0].add(driven)
+    # Each state is held to its own size, whatever its unit.
+    allowed = tol * step.state_peak + step.state_floor + underflow
+    states = (step.state_tail - 4 * noise) / allowed
+    return jnp.maximum(states.max(initial=0), jnp.nan_to_num(inputs).max(initial=0))

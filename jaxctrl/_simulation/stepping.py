@@ -1,0 +1,55 @@
+"""Discrete-time simulation, one step after another."""
+
+import equinox.internal as eqxi
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Real
+
+from jaxctrl._linalg.norms import squared_norm
+from jaxctrl._simulation.problem import InitialValueProblem, Outcome, Run
+
+# Reverse-mode differentiation needs a bound on the loop that is known when it is compiled.
+_MOST_DIFFERENTIABLE_STEPS = 2**24
+
+
+def iterate(
+    problem: InitialValueProblem,
+    times: Real[Array, " times"],
+    scale: Real[Array, ""],
+    *,
+    differentiable: bool,
+) -> Run:
+    """Step `scale` times the state, which changes only how it is rounded."""
+    T, times = problem.edges[-1].astype(int), times.astype(int)
+    ordered = jnp.sort(times)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, x, samples, energy = state
+        u = problem.u(k)
+        x = problem.system._next_state(x, u, scale)
+        if len(times):
+            # Each row is overwritten until its own time has come.
+            samples = samples.at[jnp.searchsorted(ordered, k + 1)].set(x, mode="drop")
+        return k + 1, x, samples, energy + squared_norm(u)
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[0] < T) & jnp.isfinite(state[1]).all()
+
+    x = scale * problem.start
+    state = (jnp.zeros_like(T), x, jnp.tile(x, (len(times), 1)), jnp.zeros_like(scale))
+    if differentiable:
+        k, x, samples, energy = eqxi.while_loop(
+            unfinished,
+            advance,
+            state,
+            kind="bounded",
+            max_steps=_MOST_DIFFERENTIABLE_STEPS,
+            base=64,
+        )
+    else:
+        k, x, samples, energy = lax.while_loop(unfinished, advance, state)
+    outcome = jnp.where(k < T, Outcome.STEP_LIMIT, Outcome.DONE)
+    outcome = jnp.where(jnp.isfinite(x).all(), outcome, Outcome.NOT_FINITE)
+    if len(times):
+        samples = samples[jnp.searchsorted(ordered, times)]
+    return Run(x / scale, samples / scale, energy, outcome)

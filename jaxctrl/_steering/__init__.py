@@ -1,1 +1,0 @@
-"""Least-energy inputs, the plans that hold them, and their verification."""

@@ -1,0 +1,1 @@
+"""Loops, batches, fallbacks, derivative rules and users' functions, under JAX's transformations."""
