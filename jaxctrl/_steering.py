@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,9 +12,8 @@ from jaxtyping import Array, Float
 from jaxctrl._bilinear.result import BilinearPlan
 from jaxctrl._bilinear.solve import bilinear_plan, refined_bilinear_plan
 from jaxctrl._collocation.meshes import read_resolution
-from jaxctrl._linear.dense_output import LinearPath
 from jaxctrl._linear.energy import linear_energy
-from jaxctrl._linear.quadratic.solve import quadratic_plan
+from jaxctrl._linear.problem import LinearPath, read_problem
 from jaxctrl._linear.schedule import explain_uncovered
 from jaxctrl._linear.steering import linear_plan
 from jaxctrl._optimal_control.bounds import read_bounds
@@ -27,7 +27,7 @@ from jaxctrl._semilinear.meshed import meshed_plan
 from jaxctrl._systems.base import System
 from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.convert import as_system
-from jaxctrl._systems.cost import QuadraticCost
+from jaxctrl._systems.cost import QuadraticCost, dense_weights, read_cost
 from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.states import Task, read_task
@@ -155,8 +155,8 @@ def minimum_energy(
     read_resolution(resolution)
     system, task = read_task(system, x0, x1, output)
     T, tol = read_horizon(system, T, infinite=True), read_tolerance(None, system._dtype)
-    energy, miss, status = linear_energy(system, task, T, tol)
-    if is_traced(status):
+    energy, miss, status = linear_energy(*read_problem(system, task, T, tol))
+    if is_traced(status := lax.stop_gradient(status)):
         return fail_at_run_time(energy, status, system._dtype) if throw else energy
     status = Status(int(status))
     if status == Status.HORIZON_TOO_LONG and not is_traced((system, T)) and np.isinf(T):
@@ -195,9 +195,12 @@ def _plan(system: System, task: Task, T: Any, tol: Array, options: _Options) -> 
 @_plan.register(TimeInvariantSystem)
 def _(system: TimeInvariantSystem, task: Task, T: Any, tol: Array, options: _Options) -> Plan:
     options.refuse(system, "q", "K")
-    if options.cost is None:
-        return linear_plan(system, task, read_horizon(system, T), tol)
-    return quadratic_plan(system, task, T, tol, options.cost)
+    weights = None
+    if options.cost is not None:
+        if (dtype := read_cost(options.cost, system)) != system._dtype:
+            system, task = system._astype(dtype), jax.tree.map(lambda x: x.astype(dtype), task)
+        weights = dense_weights(options.cost, system, task)
+    return linear_plan(*read_problem(system, task, read_horizon(system, T), tol, weights))
 
 
 @_plan.register(BilinearSystem)
@@ -277,8 +280,8 @@ def refine(
     system = problem.system
     if problem.bounds is None and isinstance(system, TimeInvariantSystem):
         # This is the problem that `steer` solves, and to more digits than a mesh keeps.
-        if not isinstance(path, LinearPath):
-            plan = linear_plan(system, path.task, path.T, plan.tol)
+        if not isinstance(path, LinearPath) or path.has_cost():
+            plan = linear_plan(*read_problem(system, path.task, path.T, plan.tol))
     elif system.discrete:
         plan = bounded_steps(lax.stop_gradient(plan), problem, count_steps(problem, resolution))
     # A complex plan is linear and has no bounds, so it has the least energy already.

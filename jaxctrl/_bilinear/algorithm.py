@@ -9,6 +9,7 @@ from jaxctrl._bilinear.landing import Landing, Shot, land
 from jaxctrl._bilinear.locus import Group
 from jaxctrl._bilinear.modal import Refusal, Transition
 from jaxctrl._bilinear.ordering import well_ordered
+from jaxctrl._plans.landing import lands
 from jaxctrl._plans.status import Status
 
 _GROUP_COUNTS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64, 128, 256)
@@ -65,7 +66,7 @@ def run_algorithm(
         if q is not None and K is not None:
             # These are asked for to follow the paper, so its order stays if it lands.
             landing = land(shot, np.concatenate([flips, first, *rest]))
-            if landing.miss <= shot.tol:
+            if lands(landing.miss, shot.tol):
                 return landing, choice
         landing = land(shot, well_ordered(transition, [np.append(flips, first), *rest]))
         trials.append((landing, choice))

@@ -105,7 +105,7 @@ class Request(NamedTuple):
                 energy=energy,
                 miss=put(landing.miss),
                 tol=self.tol,
-                condition=put(landing.condition),
+                _condition=put(landing.condition),
                 iterations=put(outcome.iterations, np.int32),
                 status=put(status, np.int32),
                 step_sizes=put([]),

@@ -1,72 +1,17 @@
-"""The check that an input on a mesh lands, and the plan that reports it."""
-
-from typing import NamedTuple
+"""Where an input on a mesh really leads."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Inexact
 
 from jaxctrl._collocation import collocation
 from jaxctrl._collocation.collocation import Grid, Panels
-from jaxctrl._collocation.nodal import condition_of
-from jaxctrl._linalg.norms import norm
-from jaxctrl._plans.goal import Goal
-from jaxctrl._plans.plan import Path, Plan
-from jaxctrl._plans.status import Status
 from jaxctrl._systems.base import System
 from jaxctrl._tracing.arrays import epsilon
 from jaxctrl._tracing.loops import batch_max
 
 _MOST_SWEEPS = 40
-
-
-class Landing(NamedTuple):
-    """How near the target an input ends, with all distances relative to the goal's scale."""
-
-    # The miss includes the rounding. The residual is the distance on the mesh that was solved on.
-    miss: Float[Array, ""]
-    residual: Float[Array, ""]
-    rounding: Float[Array, ""]
-    tol: Float[Array, ""]
-
-    @staticmethod
-    def of(goal: Goal, solved: Array, replayed: Array, rounding: Array, tol: Array) -> "Landing":
-        """From the final states of the solve and of its replay."""
-        residual, distance = (norm(goal.C @ x - goal.x1) / goal.scale for x in (solved, replayed))
-        return Landing(distance + rounding / goal.scale, residual, rounding / goal.scale, tol)
-
-    @property
-    def misses(self) -> Bool[Array, ""]:
-        return ~(self.miss <= self.tol)
-
-    def is_unreachable(self, margin: float) -> Bool[Array, ""]:
-        """Whether the solve itself fell short, by more than `margin` times the rounding."""
-        return self.misses & (self.residual > jnp.maximum(self.miss / 2, margin * self.rounding))
-
-    def plan(
-        self,
-        path: Path,
-        status: Int[Array, ""],
-        *,
-        energy: Float[Array, ""],
-        G: Inexact[Array, "p unknowns"],
-        iterations: Int[Array, ""],
-        step_sizes: Float[Array, " kept"] | None = None,
-        attempted: Bool[Array, ""] | None = None,
-    ) -> Plan:
-        """GG* is the Gramian. Unless the input was `attempted`, the miss is infinite."""
-        attempted = status != Status.INVALID_INPUT if attempted is None else attempted
-        return Plan(
-            energy=jnp.where(status == Status.OK, energy, jnp.inf),
-            miss=jnp.where(attempted & ~jnp.isnan(self.miss), self.miss, jnp.inf),
-            tol=self.tol,
-            condition=condition_of(G),
-            iterations=iterations,
-            status=status,
-            step_sizes=jnp.zeros(0, energy.dtype) if step_sizes is None else step_sizes,
-            _path=path,
-        )
 
 
 def replay(

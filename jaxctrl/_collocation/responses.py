@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, Inexact
 from jaxctrl._collocation import varying
 from jaxctrl._collocation.meshes import read_resolution
 from jaxctrl._linalg import factorisations
+from jaxctrl._linalg.factorisations import triangular_factor
 from jaxctrl._linalg.norms import adjoint, hermitian_part
-from jaxctrl._linear.gramians import constant_gramian, triangular_factor
+from jaxctrl._linear.gramians import constant_gramian
 from jaxctrl._linear.transition import constant_transition
 from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.times import read_horizon, read_times

@@ -46,7 +46,7 @@ class Compensated(NamedTuple):
         bits = extra_bits(jnp.result_type(self.high, other.high), len(other.high))
         left, right = _head(self.high, 1, bits), _head(other.high, 0, bits)
         left_tail, right_tail = (self.high - left) + self.low, (other.high - right) + other.low
-        return _sum(left @ right, left @ right_tail + left_tail @ other.high)
+        return add(left @ right, left @ right_tail + left_tail @ other.high)
 
 
 def graded_product(left: Compensated, right: Compensated) -> Compensated:
@@ -72,7 +72,7 @@ def solve(matrix: Inexact[Array, "n n"], right: Inexact[Array, "n k"]) -> Compen
     def refine(_: int, solution: Compensated) -> Compensated:
         product = graded_product(Compensated.of(matrix), solution)
         correction = divide((right - product.high) - product.low)
-        return _sum(solution.high, solution.low + correction)
+        return add(solution.high, solution.low + correction)
 
     return lax.fori_loop(0, 5, refine, Compensated.of(jnp.zeros_like(right)))
 
@@ -107,7 +107,7 @@ def _largest(array: Array, axis: int) -> Array:
     return jnp.max(abs(array), axis, keepdims=True)
 
 
-def _sum(first: Array, second: Array) -> Compensated:
+def add(first: Array, second: Array) -> Compensated:
     """Knuth's sum without rounding error."""
     high = first + second
     part = high - first

@@ -78,3 +78,10 @@ qr = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 triangle = one_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
 singular_values = one_at_a_time(lambda matrix: jnp.linalg.svdvals(matrix))
 svd = one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+
+
+def triangular_factor(wide: Array, qr: Callable[..., Any] = qr) -> tuple[Array, Array]:
+    """R and Q with wide = RQ*, and no negative pivot. They have derivatives only if `qr` has."""
+    Q, R = qr(wide.conj().T)
+    signs = jnp.where(jnp.diag(R).real < 0, -1, 1).astype(wide.dtype)
+    return jnp.tril(R.conj().T * signs), Q * signs

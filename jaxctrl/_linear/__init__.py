@@ -1,1 +1,5 @@
-"""Time-invariant linear systems: transition matrices, Gramians and steering."""
+"""Time-invariant linear systems: the transition matrix, Gramians and steering.
+
+Two methods solve every problem here. `direct` is tried first, and says which of its answers can be
+trusted. `square_root` solves the rest.
+"""

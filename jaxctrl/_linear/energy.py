@@ -1,8 +1,4 @@
-"""The least energy of a time-invariant linear system, by the quickest method that can be trusted.
-
-Small systems first try `small_energy.py`, and large ones `shortcut.py`. Whatever those cannot
-vouch for goes to the factored method that plans use.
-"""
+"""The least energy of one transition, with a gradient that needs no derivative of an algorithm."""
 
 import functools
 from typing import Any
@@ -11,140 +7,113 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxctrl._linalg.batch_last import MOST_ROWS
 from jaxctrl._linalg.stacks import total
-from jaxctrl._linear.dense_output import smooth_energy
-from jaxctrl._linear.shortcut import energy_from_gramian
-from jaxctrl._linear.small_energy import small_energy, small_gradient
-from jaxctrl._linear.steering import factor_and_solve
-from jaxctrl._plans.status import Status
-from jaxctrl._systems.linear import TimeInvariantSystem
-from jaxctrl._systems.states import Task
+from jaxctrl._linear.direct import solve as direct
+from jaxctrl._linear.problem import Ends, Energies, Gradient, Model
+from jaxctrl._linear.square_root import solve as square_root
 from jaxctrl._tracing.arrays import is_traced
 from jaxctrl._tracing.compilation import compiled, full_precision
 from jaxctrl._tracing.derivatives import with_derivatives_of
 from jaxctrl._tracing.fallback import unless_trusted
-from jaxctrl._tracing.loops import batch_max, zeros_unless
 from jaxctrl._tracing.low_optimisation import lightly_compiled
 
-# The energy, the miss if it had to be measured, and the status.
-Energy = tuple[Float[Array, ""], Float[Array, ""], Int[Array, ""]]
-_Model = tuple[TimeInvariantSystem, Float[Array, ""]]
-_Request = tuple[Task, Float[Array, ""]]
-_Problem = tuple[_Model, _Request]
+_Problem = tuple[Model, Ends]
 # For each leaf of a problem, whether it is being differentiated.
 _Flags = tuple[bool, ...]
 
 
-def linear_energy(
-    system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
-) -> Energy:
-    problem = (system, T), (task, tol)
-    # A plain call compiles the factored method only if it turns out to need it.
-    return _traced_energy(problem) if is_traced(problem) else _value(*problem)
+def linear_energy(model: Model, ends: Ends) -> Energies:
+    return _energy((model, ends)) if is_traced((model, ends)) else _value(model, ends)
 
 
-@compiled()
-def _traced_energy(problem: _Problem) -> Energy:
-    return _energy(problem)
+def _value(model: Model, ends: Ends) -> Energies:
+    found, trusted = _direct_energy(model, ends)
+    return unless_trusted(trusted, found, _square_root_energy, model.group, model, ends, vectors=1)
 
 
-def _value(model: _Model, request: _Request) -> Energy:
-    return unless_trusted(*_quick(model, request), _factored, model, request)
+_direct_energy = lightly_compiled()(direct.energy)
 
 
 @lightly_compiled()
-def _quick(model: _Model, request: _Request) -> tuple[Array, Energy]:
-    (system, T), (task, tol) = model, request
-    method = small_energy if _is_small(task) else energy_from_gramian
-    energy, trusted = method(system, task, T, tol)
-    return trusted, _landed(zeros_unless(trusted, energy))
-
-
-@lightly_compiled("differentiable")
-def _factored(model: _Model, request: _Request, differentiable: bool = False) -> Energy:
-    (system, T), (task, tol) = model, request
-    path, (energy, miss, status, *_) = factor_and_solve(
-        system, task, T, tol, endless=True, keep_levels=differentiable
-    )
-    if differentiable:
-        energy = with_derivatives_of(energy, smooth_energy, path)
-    return jnp.where(status == Status.OK, energy, jnp.inf), miss, status
+def _square_root_energy(model: Model, ends: Ends) -> Energies:
+    return Energies(*(part[0] for part in square_root.energies(model, ends, per_input=False)))
 
 
 @eqx.filter_custom_jvp
-def _energy(problem: _Problem) -> Energy:
+def _energy(problem: _Problem) -> Energies:
     return _value(*problem)
 
 
 @_energy.def_jvp
 @full_precision
-def _energy_rule(primals: Any, tangents: Any) -> tuple[Energy, Any]:
-    (problem,), (change,) = primals, tangents
-    changes = jax.tree.structure(problem).flatten_up_to(change)
-    varied = tuple(leaf is not None for leaf in changes)
-    rule = _small_rule if _is_small(problem[1][0]) else _large_rule
-    result, slope = rule(problem, varied, jax.tree.leaves(change))
-    return result, (slope, None, None)
-
-
-def _small_rule(problem: _Problem, varied: _Flags, changes: list[Array]) -> tuple[Energy, Array]:
+def _energy_rule(primals: Any, tangents: Any) -> tuple[Energies, Energies]:
     """The gradient is computed outright, so that each member of a batch takes its own method."""
-    careful = functools.partial(_factored_gradient, varied=varied)
-    (system, T), (task, tol) = frozen = lax.stop_gradient(problem)
-    flags, (aim, _) = jax.tree.structure(problem).unflatten(varied)
-    in_model = any(jax.tree.leaves((flags, aim.output)))
-    (energy, trusted), (d_system, d_task, d_T, d_tol) = small_gradient(
-        system, task, T, tol, in_model=in_model
-    )
-    quick = _landed(energy), _among(((d_system, d_T), (d_task, d_tol)), varied)
-    found = unless_trusted(trusted, quick, careful, *frozen)
-    result, gradient = with_derivatives_of(found, careful, *problem)
-    return result, total(jnp.sum(a * b).real for a, b in zip(gradient, changes, strict=True))
+    (problem,), (change,) = primals, tangents
+    varied = tuple(leaf is not None for leaf in jax.tree.structure(problem).flatten_up_to(change))
+    model, ends = lax.stop_gradient(problem)
+    found, trusted = _direct_gradient(model, ends, varied=varied)
+    careful = functools.partial(_square_root_gradient, varied=varied)
+    found = unless_trusted(trusted, found, careful, model.group, model, ends, vectors=1)
+    if is_traced(problem):
+        found = with_derivatives_of(found, functools.partial(_smooth, varied=varied), *problem)
+    return found[0], Energies(_slope(found[1], jax.tree.leaves(change)), None, None)  # pyright: ignore[reportArgumentType]
 
 
-def _large_rule(problem: _Problem, varied: _Flags, changes: list[Array]) -> tuple[Energy, Array]:
-    """A whole batch takes one method, so that a batch of states shares the work on its system."""
+@lightly_compiled("varied")
+def _direct_gradient(model: Model, ends: Ends, varied: _Flags) -> tuple[Any, Array]:
+    found, trusted = direct.gradient(model, ends, _is_in_model(model, varied))
+    return _pulled_back((model, ends), varied, *found, trusted), trusted
 
-    def quick(free: list[Array]) -> tuple[Array, Array]:
-        (system, T), (task, tol) = _with_leaves(problem, varied, free)
-        return energy_from_gramian(system, task, T, tol, differentiable=True)
 
-    # Otherwise the other branch would have to fill this one's large residuals with zeros.
-    @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    def careful(free: list[Array]) -> tuple[Array, Energy]:
-        result = _factored(*_with_leaves(problem, varied, free), differentiable=True)
-        return result[0], result
-
-    def carefully() -> tuple[Energy, Array]:
-        _, slope, result = jax.jvp(careful, [free], [changes], has_aux=True)
-        return result, slope
-
-    free = _among(problem, varied)
-    energy, slope, trusted = jax.linearize(quick, free, has_aux=True)
-    return lax.cond(batch_max(~trusted), carefully, lambda: (_landed(energy), slope(changes)))
+@lightly_compiled("varied")
+def _square_root_gradient(model: Model, ends: Ends, varied: _Flags) -> Any:
+    found, gradient = square_root.gradient(model, ends, _is_in_model(model, varied))
+    return _pulled_back((model, ends), varied, found, gradient, jnp.isfinite(found.energy))
 
 
 @compiled("varied")
-def _factored_gradient(
-    model: _Model, request: _Request, varied: _Flags
-) -> tuple[Energy, list[Array]]:
-    def energy(free: list[Array]) -> tuple[Array, Energy]:
-        result = _factored(*_with_leaves((model, request), varied, free), differentiable=True)
-        return result[0], result
+def _smooth(model: Model, ends: Ends, varied: _Flags) -> tuple[Energies, list[Array]]:
+    """The energy and its gradient, with derivatives of their own."""
 
-    gradient, result = jax.grad(energy, has_aux=True)(_among((model, request), varied))
-    return result, gradient
+    def energy(free: list[Array]) -> tuple[Array, Energies]:
+        problem = _with_leaves((model, ends), varied, free)
+        found = Energies(*(part[0] for part in square_root.energies(*problem, False, True)))
+        return found.energy, found
 
-
-def _is_small(task: Task) -> bool:
-    return max(task.start.size, task.target.size) <= MOST_ROWS
+    gradient, found = jax.grad(energy, has_aux=True)(_among((model, ends), varied))
+    return found, gradient
 
 
-def _landed(energy: Float[Array, ""]) -> Energy:
-    return energy, jnp.zeros_like(energy), jnp.int32(Status.OK)
+@compiled()
+def _slope(gradient: list[Array], changes: list[Array]) -> Float[Array, ""]:
+    return total(jnp.sum(a * b).real for a, b in zip(gradient, changes, strict=True))
+
+
+def _pulled_back(
+    problem: _Problem, varied: _Flags, found: Energies, gradient: Gradient, landed: Array
+) -> tuple[Energies, list[Array]]:
+    """The gradient in the leaves that vary, as JAX gives it."""
+
+    def lagrangian(free: list[Array]) -> Array:
+        model, ends = _with_leaves(problem, varied, free)
+        value = jnp.vdot(gradient.x0, ends.x0) + jnp.vdot(gradient.x1, ends.x1)
+        if gradient.A is None or gradient.B is None or gradient.C is None:
+            return value.real
+        form = model.system.first_order()
+        in_A = jnp.vdot(gradient.A, form.A)
+        value += in_A + jnp.vdot(gradient.B, form.B) + jnp.vdot(gradient.C, model.selector())
+        # Stretching time by s turns (A, B, T) into (sA, sB, T/s), and divides the energy by s.
+        in_T = lax.stop_gradient((in_A.real - found.energy) / model.T)
+        return value.real + (0 if model.system.discrete else in_T * model.T)
+
+    slopes = jax.grad(lagrangian)(_among(problem, varied))
+    return found, [jnp.where(landed, slope, 0) for slope in slopes]
+
+
+def _is_in_model(model: Model, varied: _Flags) -> bool:
+    return any(varied[: len(jax.tree.leaves(model))])
 
 
 def _with_leaves(problem: _Problem, varied: _Flags, free: list[Array]) -> _Problem:

@@ -4,30 +4,22 @@ Each level joins two intervals. The later one is the interval built so far. The 
 a copy of it (a doubling) or, in discrete time, possibly one more step.
 """
 
-import dataclasses
-import math
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxctrl._linalg.balancing import balance
-from jaxctrl._linalg.compensated import power_of_two
-from jaxctrl._linalg.norms import norm_bound
-from jaxctrl._linear.polynomials import polynomial_count
 from jaxctrl._systems.linear import TimeInvariantSystem
-from jaxctrl._systems.times import is_valid_horizon, most_steps
+from jaxctrl._systems.times import most_steps
 from jaxctrl._tracing.arrays import epsilon, is_double, real_dtype
-from jaxctrl._tracing.loops import batch_max, zeros_unless
+from jaxctrl._tracing.loops import select
 
 
-class Schedule(eqx.Module):
-    """The step, the levels, and the units of the states. It has no derivative."""
+class Schedule(NamedTuple):
+    """The step and the levels. It has no derivative."""
 
-    # The balanced state is the first-order state over `scaling`.
-    scaling: Float[Array, " N"]
     # The step lasts T * fraction + fixed.
     fraction: Float[Array, ""]
     fixed: Float[Array, ""]
@@ -35,30 +27,21 @@ class Schedule(eqx.Module):
     # For each level, the steps in the later interval, and whether the earlier one has as many.
     spans: Float[Array, " depth"]
     doubles: Bool[Array, " depth"]
-    # Whether the system and T are usable, and whether the levels cover the horizon.
-    valid: Bool[Array, ""]
+    # Whether the levels cover the horizon. If not, there are none.
     covers: Bool[Array, ""]
 
     def step(self, T: Float[Array, ""]) -> Float[Array, ""]:
-        return jnp.where(self.valid & (self.fraction > 0), T, 1) * self.fraction + self.fixed
+        return jnp.where(self.fraction > 0, T, 0) * self.fraction + self.fixed
 
-    def at_most(self, depth: int) -> "Schedule":
-        """The same with room for fewer levels. It covers no horizon that needs more."""
-        fits = self.count <= depth
-        return dataclasses.replace(
-            self,
-            count=jnp.where(fits, self.count, 0),
-            spans=self.spans[:depth],
-            doubles=self.doubles[:depth],
-            covers=self.covers & fits,
+    def endless(self, levels: Int[Array, ""], died: Bool[Array, ""]) -> "Schedule":
+        """Where no levels cover the horizon, those after which the response has died out do."""
+        # A nilpotent matrix vanishes before its derivatives do.
+        levels = jnp.where(died, jnp.minimum(levels + 3, len(self.spans)), 0)
+        return self._replace(
+            count=jnp.where(self.covers, self.count, levels),
+            doubles=self.doubles | ~self.covers,
+            covers=self.covers | died,
         )
-
-    def balanced(self, matrix: Inexact[Array, "N N"]) -> Inexact[Array, "N N"]:
-        """A map from states to states in balanced units, or zero for an invalid system."""
-        return zeros_unless(self.valid, matrix) * (self.scaling / self.scaling[:, None])
-
-    def balanced_columns(self, matrix: Inexact[Array, "N m"]) -> Inexact[Array, "N m"]:
-        return zeros_unless(self.valid, matrix) / self.scaling[:, None]
 
 
 def most_doublings(dtype: np.dtype) -> int:
@@ -67,51 +50,26 @@ def most_doublings(dtype: np.dtype) -> int:
 
 
 def make_schedule(
-    system: TimeInvariantSystem,
-    T: Float[Array, ""],
-    *,
-    endless: bool,
-    least_rate: Float[Array, ""] | float = 0.0,
+    T: Float[Array, ""], rate: Float[Array, ""] | None, doublings: int, least: int = 0
 ) -> Schedule:
-    """With `endless`, a horizon that no levels cover ends where the response has died out.
-
-    The step also resolves `least_rate`, for inputs that change faster than the system does.
-    """
-    system, T = lax.stop_gradient((system, T))
-    form = system.first_order()
-    valid = jnp.isfinite(form.A).all() & jnp.isfinite(form.B).all() & is_valid_horizon(system, T)
-    A, T = zeros_unless(valid, form.A), jnp.where(valid, T, 1)
-    scaling = balance(A)
-    ratios = scaling / scaling[:, None]
-    # A common factor brings B near 1, so that nothing is larger than the energy requires.
-    scaling *= power_of_two(abs(zeros_unless(valid, form.B) / scaling[:, None]).max())
-    if system.discrete:
-        covers = jnp.isfinite(T)
+    """Steps of at most 1/rate, or of 1 in discrete time, where the rate is None."""
+    T, rate = lax.stop_gradient((T, rate))
+    if rate is None:
+        covers = (T >= 1) & (jnp.round(T) == T) & (most_steps(T.dtype) >= T)
         count, spans, doubles = binary_levels(jnp.where(covers, T, 1))
+        spans, doubles = spans[: 2 * doublings], doubles[: 2 * doublings]
+        covers &= count <= len(spans)
         fraction, fixed = jnp.zeros_like(T), jnp.ones_like(T)
     else:
-        rate, depth = jnp.fmax(norm_bound(A * ratios), least_rate), most_doublings(T.dtype)
-        powers = jnp.asarray(2.0 ** np.arange(depth + 1), T.dtype)
+        powers = jnp.asarray(2.0 ** np.arange(doublings + 1), T.dtype)
         # No logarithms: the compiler may copy a sum and round the copies differently, so that
-        # `count` and `fraction` would disagree where ‖A‖T is a power of two.
-        needed = (powers < rate * T).sum(dtype=np.int32)
-        covers = (needed <= depth) & jnp.isfinite(T)
-        count = jnp.where(covers, jnp.maximum(needed, _least_doublings(form.A)), 0)
-        spans, doubles = powers[:-1], jnp.ones(depth, bool)
+        # `count` and `fraction` would disagree where the rate times T is a power of two.
+        count = jnp.maximum((powers < rate * T).sum(dtype=np.int32), least)
+        covers = (count <= doublings) & (T > 0) & jnp.isfinite(rate * T)
+        spans, doubles = powers[:-1], jnp.ones(doublings, bool)
         fraction = jnp.where(covers, 1 / powers[count], 0)
-        fixed = jnp.where(covers | (rate == 0), 0, 1 / rate)
-    if endless:
-        levels, died = lax.cond(
-            batch_max(~covers),
-            lambda: _levels_to_die_out(
-                (A if system.discrete else system._propagator(fixed)) * ratios, len(spans)
-            ),
-            lambda: (count, covers),
-        )
-        count, doubles = jnp.where(covers, count, levels), doubles | ~covers
-        covers |= died
-    count = jnp.where(valid & covers, count, 0)
-    return Schedule(scaling, fraction, fixed, count, spans, doubles, valid, covers)
+        fixed = jnp.where(covers | ~(rate > 0), 0, 1 / rate)
+    return Schedule(fraction, fixed, jnp.where(covers, count, 0), spans, doubles, covers)
 
 
 def binary_levels(
@@ -127,6 +85,34 @@ def binary_levels(
     return used.sum(dtype=np.int32), spans[order].astype(real_dtype(steps.dtype)), order % 2 == 0
 
 
+def earlier_interval(discrete: bool, doubles: Bool[Array, ""], later: Any, step: Any) -> Any:
+    """A copy of the later interval, or one step."""
+    return select(doubles, later, step) if discrete else later
+
+
+def survey(E: Array, most: Any) -> tuple[Int[Array, ""], Bool[Array, ""], Float[Array, ""]]:
+    """Square E at most so many times, and stop when it has died out.
+
+    Returns how many squarings that took, whether it died out, and the most by which a term of a
+    square exceeded the square. Squaring loses digits in proportion to that.
+    """
+    eps = epsilon(E.dtype)
+
+    def square(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        levels, E, _, cancellation = state
+        term, E = (abs(E).max(0) * abs(E).max(1)).max(), E @ E
+        largest = abs(E).max()
+        return levels + 1, E, largest, jnp.fmax(cancellation, term / jnp.maximum(largest, 1))
+
+    def goes_on(state: tuple[Array, ...]) -> Array:
+        return (state[0] < most) & (state[2] > eps**2) & (state[2] < np.finfo(E.dtype).max ** 0.5)
+
+    one = jnp.ones((), real_dtype(E.dtype))
+    start = jnp.int32(0), lax.stop_gradient(E), one, one
+    levels, _, largest, cancellation = lax.while_loop(goes_on, square, start)
+    return levels, largest <= eps**2, cancellation
+
+
 def explain_uncovered(system: TimeInvariantSystem, T: float) -> str:
     """Why no levels cover a horizon."""
     if np.isinf(T):
@@ -138,24 +124,3 @@ def explain_uncovered(system: TimeInvariantSystem, T: float) -> str:
         f"T = {T:g} is over 2^{most_doublings(system._dtype)} times the system's fastest time "
         "scale; shorten the horizon or remove the fastest modes."
     )
-
-
-def _least_doublings(A: Array) -> int:
-    """One step reaches only as many states of a chain as it has polynomials.
-
-    A chain too long for four steps is, over so short a time, beyond the working precision.
-    """
-    return min(max(math.ceil(math.log2(2 * len(A) / polynomial_count(A.dtype))), 0), 2)
-
-
-def _levels_to_die_out(E: Array, depth: int) -> tuple[Array, Array]:
-    def alive(E: Array) -> Array:
-        return ~(abs(E).max() <= epsilon(E.dtype) ** 2)
-
-    levels, E = lax.while_loop(
-        lambda state: alive(state[1]) & (state[0] < depth),
-        lambda state: (state[0] + 1, state[1] @ state[1]),
-        (jnp.int32(0), E),
-    )
-    # A nilpotent E vanishes before its derivatives do.
-    return jnp.minimum(levels + 3, depth), ~alive(E)

@@ -1,6 +1,7 @@
-"""Least-energy steering of time-invariant linear systems."""
+"""The plan of a time-invariant linear system, by whichever method can be trusted."""
 
 import dataclasses
+import functools
 from typing import Any, cast
 
 import jax
@@ -9,31 +10,32 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxctrl._linalg.compensated import extra_bits
-from jaxctrl._linalg.norms import adjoint, norm
-from jaxctrl._linear.dense_output import LinearPath, smooth_energy
-from jaxctrl._linear.doubling import climb
-from jaxctrl._linear.least_norm import Outcome, solve
-from jaxctrl._linear.step import balanced_dynamics
-from jaxctrl._linear.tabulated import TabulatedPath, may_be_tabulated, tabulate
-from jaxctrl._plans.goal import Goal
+from jaxctrl._linear.direct import solve as direct
+from jaxctrl._linear.direct.path import DirectPath
+from jaxctrl._linear.energy import linear_energy
+from jaxctrl._linear.problem import Ends, LinearPath, Model
+from jaxctrl._linear.square_root import solve as square_root
 from jaxctrl._plans.plan import Path, Plan
-from jaxctrl._plans.status import Status
-from jaxctrl._systems.linear import TimeInvariantSystem
-from jaxctrl._systems.states import Task
-from jaxctrl._tracing.arrays import epsilon, is_traced
+from jaxctrl._tracing.arrays import is_traced
+from jaxctrl._tracing.batches import is_batched
 from jaxctrl._tracing.compilation import compiled
 from jaxctrl._tracing.derivatives import is_differentiated, with_derivatives_of
+from jaxctrl._tracing.fallback import smooth_unless_trusted, unless_trusted
 from jaxctrl._tracing.loops import batch_max, select, zeros_like
 from jaxctrl._tracing.low_optimisation import lightly_compiled
 
+_direct_plan = lightly_compiled("room")(direct.plan)
+_square_root_plan = lightly_compiled()(square_root.plan)
 
-class _EitherPath(Path):
-    """Both forms of a motion, since a trace cannot know which will be filled in."""
 
-    tabulated: TabulatedPath
-    factored: LinearPath
-    is_tabulated: Bool[Array, ""]
+class EitherPath(LinearPath):
+    """Both forms of a motion, so that all plans of one shape are pytrees of one structure."""
+
+    direct: DirectPath
+    is_direct: Bool[Array, ""]
+    # None is solved again when it is used. A batch of systems would otherwise hold levels for
+    # every member, though few need them.
+    square_root: LinearPath | None
 
     def input(self, t: Float[Array, ""]) -> Inexact[Array, " m"]:
         return self._ask("input", t)
@@ -44,120 +46,115 @@ class _EitherPath(Path):
     def input_energy(self) -> Float[Array, " m"]:
         return self._ask("input_energy")
 
+    def cost(self) -> Float[Array, ""]:
+        return self._ask("cost")
+
+    def condition(self, known: Float[Array, ""]) -> Float[Array, ""]:
+        return self.direct.condition(known)
+
+    def prepared(self) -> Path:
+        if is_traced(self.is_direct):
+            return self
+        if np.all(self.is_direct):
+            return self.direct
+        if self.square_root is None:
+            return self if self.T.ndim else _square_root_plan(*self.problem())._path
+        return self if np.any(self.is_direct) else self.square_root
+
     def _ask(self, method: str, *times: Float[Array, ""]) -> Array:
-        quick = getattr(self.tabulated, method)(*times)
+        def quick(path: EitherPath, *times: Array) -> Array:
+            return getattr(path.direct, method)(*times)
 
-        def mixed() -> Array:
-            # An empty ladder gives NaN, which must not reach a derivative in time.
-            masked = select(self.is_tabulated, lax.stop_gradient(times), times)
-            return jnp.where(self.is_tabulated, quick, getattr(self.factored, method)(*masked))
+        def careful(path: EitherPath, *times: Array) -> Array:
+            other = path.square_root or _square_root_plan(*path.problem())._path
+            return getattr(other, method)(*times)
 
-        return lax.cond(batch_max(~self.is_tabulated), mixed, lambda: quick)
+        def smooth(path: EitherPath, *times: Array) -> Array:
+            return smooth_unless_trusted(path.is_direct, quick, careful, path, *times)
 
-
-def linear_plan(
-    system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
-) -> Plan:
-    problem = system, task, T, tol
-    if may_be_tabulated(system, task):
-        if is_traced(problem):
-            return _either_plan(*problem)
-        plan, trusted = _tabulated_plan(*problem)
-        if trusted:
-            return plan
-    return _factored_plan(*problem)
+        frozen, group = lax.stop_gradient((self, *times)), self.problem()[0].group
+        if self.square_root is None:
+            value = unless_trusted(
+                self.is_direct, quick(*frozen), careful, group, *frozen, vectors=len(times)
+            )
+            return with_derivatives_of(value, smooth, self, *times)
+        return smooth(self, *times)
 
 
-@lightly_compiled()
-def _factored_plan(
-    system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
-) -> Plan:
-    return _finished(*factor_and_solve(system, task, T, tol, endless=False, keep_levels=True), tol)
-
-
-@compiled()
-def _tabulated_plan(
-    system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
-) -> tuple[Plan, Bool[Array, ""]]:
-    path, outcome, trusted = tabulate(system, task, T, tol)
-    return judged_plan(path, outcome, jnp.zeros_like(tol), tol), trusted
-
-
-@compiled()
-def _either_plan(
-    system: TimeInvariantSystem, task: Task, T: Float[Array, ""], tol: Float[Array, ""]
-) -> Plan:
-    """A whole batch takes one method, and only the factored one has derivatives."""
-    problem = system, task, T, tol
-    quick, trusted = _tabulated_plan(*lax.stop_gradient(problem))
-    is_needed = batch_max(~trusted | is_differentiated(problem))
-
-    @jax.jit
-    def factor() -> tuple[Any, ...]:
-        path, outcome = factor_and_solve(
-            *lax.stop_gradient(problem), endless=False, keep_levels=True
+def linear_plan(model: Model, ends: Ends) -> Plan:
+    if not is_traced((model, ends)):
+        plan, trust = _direct_plan(model, ends, room=direct.ROOM)
+        if not is_traced(trust):
+            if trust.value:
+                return _either(plan, plan._path, trust.value, _blank(model, ends))
+            careful = _square_root_plan(model, ends)
+            return _either(careful, plan._path, trust.value, careful._path)
+    frozen = lax.stop_gradient((model, ends))
+    if is_traced(frozen) or not is_traced((model, ends)):
+        is_short = is_batched((model, ends)) and (model.is_small or not is_batched(model))
+        plan = _traced_plan(
+            model, ends, direct.BATCH_ROOM if is_short else direct.ROOM, is_batched(model)
         )
-        return path.ladder, path.solution, outcome
-
-    shapes = jax.eval_shape(factor)
-    ladder, solution, outcome = lax.cond(is_needed, factor, lambda: zeros_like(shapes))
-    careful = _finished(LinearPath(system, task, T, ladder, solution), outcome, tol)
-    paths = cast(TabulatedPath, quick._path), cast(LinearPath, careful._path)
-    path = _EitherPath(system, task, T, *paths, ~is_needed)
-    figures = (dataclasses.replace(plan, _path=None) for plan in (careful, quick))
-    return dataclasses.replace(select(is_needed, *figures), _path=path)
-
-
-def _finished(path: LinearPath, outcome: Outcome, tol: Float[Array, ""]) -> Plan:
-    from_times, from_jumps = _integration_errors(lax.stop_gradient(path), outcome)
-    miss = outcome.miss + from_times + from_jumps
-    energy = with_derivatives_of(outcome.energy, smooth_energy, path)
-    return judged_plan(path, outcome._replace(energy=energy, miss=miss), from_times, tol)
-
-
-def judged_plan(
-    path: Path, outcome: Outcome, from_times: Float[Array, ""], tol: Float[Array, ""]
-) -> Plan:
-    """The plan of an outcome whose miss has grown, `from_times` of it by the spacing of times."""
-    energy, miss, status, condition, rounding = outcome
-    too_long = (from_times > tol / 2) & (rounding < tol / 100)
-    cause = jnp.where(too_long, np.int32(Status.HORIZON_TOO_LONG), np.int32(Status.ILL_CONDITIONED))
-    status = jnp.where((status == Status.OK) & ~(miss <= tol), cause, status)
-    status = jnp.where(jnp.isinf(path.T), np.int32(Status.INVALID_INPUT), status)
-    energy = jnp.where(status == Status.OK, energy, jnp.inf)
-    return Plan(energy, miss, tol, condition, jnp.int32(0), status, jnp.zeros(0, tol.dtype), path)
-
-
-def factor_and_solve(
-    system: TimeInvariantSystem,
-    task: Task,
-    T: Float[Array, ""],
-    tol: Float[Array, ""],
-    **options: bool,
-) -> tuple[LinearPath, Outcome]:
-    ladder = climb(system, T, **options)
-    solution, outcome = solve(ladder, Goal.of(task, ladder.schedule.scaling), tol)
-    return LinearPath(system, task, T, ladder, solution), outcome
-
-
-def _integration_errors(path: LinearPath, outcome: Outcome) -> tuple[Array, Array]:
-    """What a careful integrator of the input adds to the miss.
-
-    It can name times only to within eps·T, which changes the input by eps·T‖u'‖, and u' is the
-    input of the costate -A*λ. It also steps over the jumps that compensated rounding leaves in the
-    input. Errors at different times are independent, so only a small part of each remains: the
-    divisors are set so that a 16-point Gauss rule stays well within the promised factor of ten.
-    """
-    if path.system.discrete:
-        return jnp.zeros_like(outcome.miss), jnp.zeros_like(outcome.miss)
-    A, _ = balanced_dynamics(path.system, path.ladder.schedule)
-    L, costate = path.ladder.whole.L.high, path.solution.costate(path.goal())
-    slope = norm(adjoint(L) @ (adjoint(A) @ costate))
-    jumps = norm(norm(L, axis=1) * costate) * 2.0 ** -extra_bits(L.dtype, 2 * len(L))
-    # With little cancellation the errors lie on fewer nodes, and less of them averages out.
-    few = jnp.minimum(outcome.rounding, 16 * epsilon(L.dtype)) / 16
-    errors = jnp.stack(
-        [path.T * slope * (outcome.rounding / 64 + few), outcome.rounding * jumps / 16]
+    else:
+        # Under a plain `grad` the numbers are known.
+        plan, trust = _direct_plan(*frozen, room=direct.ROOM)
+        quick = _of(plan._path, model, ends)
+        if trust.value:
+            plan = _either(plan, quick, trust.derivatives, None, model, ends)
+        else:
+            plan = _square_root_plan(*frozen)
+            plan = _either(plan, quick, trust.value, _of(plan._path, model, ends), model, ends)
+    energy = with_derivatives_of(
+        plan.energy, _smooth_energy, plan._path, lax.stop_gradient(plan.energy)
     )
-    errors = jnp.where(outcome.energy > 0, jnp.nan_to_num(errors / jnp.sqrt(outcome.energy)), 0)
-    return errors[0], errors[1]
+    return dataclasses.replace(plan, energy=energy)
+
+
+@compiled("room", "is_batch")
+def _traced_plan(model: Model, ends: Ends, room: int, is_batch: bool) -> Plan:
+    frozen = lax.stop_gradient((model, ends))
+    plan, trust = _direct_plan(*frozen, room=room)
+    # The square-root method is compiled in any case, and for a small system it is quick enough.
+    quick = plan._path if model.is_small else _of(plan._path, model, ends)
+    is_direct = trust.value & (
+        ~is_differentiated((model, ends)) | (trust.derivatives & (not model.is_small))
+    )
+
+    def figures(plan: Plan) -> Plan:
+        return dataclasses.replace(plan, _path=None)
+
+    if is_batch:
+        redone = lambda *problem: figures(_square_root_plan(*problem))  # noqa: E731
+        plan = unless_trusted(trust.value, figures(plan), redone, model.group, *frozen, vectors=1)
+        return _either(plan, quick, is_direct, None, model, ends)
+    solve = functools.partial(_square_root_plan, *frozen)
+    blank = jax.eval_shape(solve)
+    careful = lax.cond(batch_max(~is_direct), solve, lambda: zeros_like(blank))
+    plan = select(is_direct, figures(plan), figures(careful))
+    return _either(plan, quick, is_direct, _of(careful._path, model, ends), model, ends)
+
+
+def _either(plan: Plan, quick: Path, is_direct: Array, careful: Any, *problem: Any) -> Plan:
+    fields = LinearPath.fields_for(*(problem or cast(LinearPath, quick).problem()))
+    return dataclasses.replace(
+        plan, _path=EitherPath(*fields, cast(DirectPath, quick), is_direct, careful)
+    )
+
+
+def _of(path: Path, model: Model, ends: Ends) -> Path:
+    """The same path, with derivatives in this problem."""
+    names = "system", "task", "T", "weights", "tol"
+    return dataclasses.replace(
+        path, **dict(zip(names, LinearPath.fields_for(model, ends), strict=True))
+    )
+
+
+def _blank(model: Model, ends: Ends) -> Path:
+    """A square-root path of zeros, which takes no memory."""
+    shapes = jax.eval_shape(_square_root_plan, model, ends)._path
+    return jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), shapes)
+
+
+def _smooth_energy(path: LinearPath, energy: Float[Array, ""]) -> Float[Array, ""]:
+    smooth = path.input_energy().sum() if path.has_cost() else linear_energy(*path.problem()).energy
+    return jnp.where(jnp.isfinite(energy), smooth, 0)

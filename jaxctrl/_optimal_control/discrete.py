@@ -8,8 +8,7 @@ from jaxtyping import Array, Float
 from jaxctrl._collocation import collocation
 from jaxctrl._collocation.collocation import Panels
 from jaxctrl._collocation.meshes import MOST_ENTRIES
-from jaxctrl._collocation.nodal import Whitening
-from jaxctrl._collocation.replay import Landing
+from jaxctrl._collocation.nodal import Whitening, condition_of
 from jaxctrl._linalg.norms import norm, squared_norm
 from jaxctrl._optimal_control.bounds import Bounds, clip
 from jaxctrl._optimal_control.model import Problem
@@ -65,7 +64,7 @@ def bounded_steps(given: Plan, problem: Problem, steps: int) -> Plan:
 
     goal = known.goal()
     rounding = epsilon(v.dtype) * (norm(abs(G) @ abs(v)) + norm(gap - goal.x1) + norm(goal.x0))
-    landing = Landing.of(goal, states[-1], states[-1], rounding, given.tol)
+    landing = goal.landing(states[-1], states[-1], rounding, given.tol)
     invalid = (given.status == Status.INVALID_INPUT) | ~box.valid()
     status = first_failure(
         {
@@ -85,7 +84,7 @@ def bounded_steps(given: Plan, problem: Problem, steps: int) -> Plan:
         StepPath(*problem[:3], inputs, _states(moving, steps, v)),
         jnp.where(ok | given.ok, status, given.status),
         energy=squared_norm(v),
-        G=G,
+        condition=condition_of(G),
         iterations=jnp.int32(1),
         attempted=~invalid,
     )

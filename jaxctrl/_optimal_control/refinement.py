@@ -79,4 +79,4 @@ def _settle(given: Plan, found: Plan, problem: Problem) -> Plan:
     if kept is not None:
         path = KeptPath(*problem[:3], path, given._path, kept)
     energy = least_energy(energy, problem, minimum)
-    return Plan(energy, miss, given.tol, condition, iterations, status, found.step_sizes, path)
+    return Plan(energy, miss, given.tol, iterations, status, found.step_sizes, condition, path)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._collocation import collocation, nodal
 from jaxctrl._collocation.collocation import Grid
-from jaxctrl._collocation.nodal import NodalPath
-from jaxctrl._collocation.replay import Landing, replay
+from jaxctrl._collocation.nodal import NodalPath, condition_of
+from jaxctrl._collocation.replay import replay
 from jaxctrl._linalg.norms import squared_norm
 from jaxctrl._optimal_control.bounds import clip
 from jaxctrl._optimal_control.descent import Finding, Point, descend
@@ -156,7 +156,9 @@ def _judge(
     energy = squared_norm(Grid.of(edges, T).roots()[0] * clip(W, bounds))
     minimum = Minimum(mesh, edges, W, states, status == Status.OK, landed & found.stationary)
     path = RefinedPath(*problem, minimum)
-    return landing.plan(path, status, energy=energy, G=found.G, iterations=last.steps), excess
+    return landing.plan(
+        path, status, energy=energy, condition=condition_of(found.G), iterations=last.steps
+    ), excess
 
 
 def _roughness_of_states(problem: Problem, mesh: Array, X: Float[Array, "P q N"]) -> Array:

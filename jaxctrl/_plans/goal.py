@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxctrl._linalg.norms import norm
+from jaxctrl._plans.landing import Landing, miss_scale
 from jaxctrl._systems.states import Task
 from jaxctrl._tracing.loops import zeros_unless
 
@@ -25,6 +26,10 @@ class Goal(NamedTuple):
         parts = task.selector(), task.start.ravel(), task.target.ravel()
         finite = [jnp.isfinite(part).all() for part in parts]
         C, x0, x1 = map(zeros_unless, finite, parts)
-        scale = jnp.maximum(norm(x0), norm(x1))
         valid = jnp.stack(finite).all()
-        return Goal(C * scaling, x0 / scaling, x1, jnp.where(scale > 0, scale, 1), valid)
+        return Goal(C * scaling, x0 / scaling, x1, miss_scale(norm(x0), norm(x1)), valid)
+
+    def landing(self, solved: Array, replayed: Array, rounding: Array, tol: Array) -> Landing:
+        """From the final states of a solve and of its replay."""
+        residual, distance = (norm(self.C @ x - self.x1) / self.scale for x in (solved, replayed))
+        return Landing(distance + rounding / self.scale, residual, rounding / self.scale, tol)

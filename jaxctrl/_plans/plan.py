@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxctrl._plans.status import Status, explain, fail_at_run_time, failure
@@ -46,8 +47,20 @@ class Path(eqx.Module):
         """The energy of each input."""
 
     def cost(self) -> Float[Array, ""] | None:
-        """What the motion minimises, or None if that is its energy."""
+        """What the motion minimises, if it `has_cost`."""
         return None
+
+    def has_cost(self) -> bool:
+        """Whether it minimises something other than its energy."""
+        return False
+
+    def condition(self, known: Float[Array, ""]) -> Float[Array, ""]:
+        """The Gramian's condition number. A method may put off computing it until it is read."""
+        return known
+
+    def prepared(self) -> "Path":
+        """The same motion, in the form that is cheapest to sample many times."""
+        return self
 
     def junction_times(self) -> Float[Array, " kinks"]:
         """Times that an integrator should not step across, since the input's slope may jump."""
@@ -65,7 +78,6 @@ class Plan(eqx.Module):
         energy: ∫‖u‖²dt, or Σ‖u‖² in discrete time. It is `inf` unless the plan is `ok`.
         miss: The distance from the target over max(‖x0‖, ‖x1‖), with rounding included.
         tol: The largest miss that is `ok`.
-        condition: The condition number of the Gramian of what is aimed at.
         iterations: How many iterations the method took. Linear systems need none.
         step_sizes: For a semilinear system, how far each of the first 64 iterations moved the
             position at most, followed by NaN. Where the paper's iteration stalls, the later ones
@@ -82,16 +94,21 @@ class Plan(eqx.Module):
     energy: Float[Array, ""]
     miss: Float[Array, ""]
     tol: Float[Array, ""]
-    condition: Float[Array, ""]
     iterations: Int[Array, ""]
     status: Int[Array, ""]
     step_sizes: Float[Array, " iterations"]
+    _condition: Float[Array, ""]
     _path: Path
 
     @property
     def ok(self) -> Bool[Array, ""]:
         """Whether the plan lands: `miss <= tol`."""
         return self.status == Status.OK
+
+    @property
+    def condition(self) -> Float[Array, ""]:
+        """The condition number of the Gramian of what is aimed at."""
+        return _condition(self)
 
     @property
     def system(self) -> System:
@@ -161,7 +178,7 @@ class Plan(eqx.Module):
 
     @property
     def _has_cost(self) -> bool:
-        return type(self._path).cost is not Path.cost
+        return self._path.has_cost()
 
     def __repr__(self) -> str:
         if not is_printable(self, self.status):
@@ -193,14 +210,15 @@ def require_one_plan(plan: Any, verb: str) -> None:
 def require_landing(plan: Plan) -> Plan:
     """Raise for a plan that failed: now if that is known, or else when it is used."""
     dtype = plan.system._dtype
-    if is_traced(plan.status):
+    status = lax.stop_gradient(plan.status)
+    if is_traced(status):
         # Every use of a plan goes through one of these. Guarding the rest too would copy it for
         # each member of a batch.
         def figures(plan: Plan) -> tuple[Array, ...]:
             return plan.energy, plan.miss, plan.status
 
         return eqx.tree_at(figures, plan, fail_at_run_time(figures(plan), plan.status, dtype))
-    if (status := Status(int(plan.status))) != Status.OK:
+    if (status := Status(int(status))) != Status.OK:
         raise failure(status, plan.miss, plan.tol, dtype, plan)
     return plan
 
@@ -245,6 +263,14 @@ def _input_energy(plan: Plan) -> Array:
 @compiled()
 def _cost(plan: Plan) -> Array:
     return jnp.where(plan.ok, _over_batch(lambda path: path.cost(), plan._path), jnp.inf)
+
+
+@compiled()
+def _condition(plan: Plan) -> Array:
+    def condition(path: Path, known: Array) -> Array:
+        return jax.vmap(condition)(path, known) if known.ndim else path.condition(known)
+
+    return condition(*lax.stop_gradient((plan._path, plan._condition)))
 
 
 def _over_batch(function: Callable[..., Any], path: Path, *shared: Array) -> Array:

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxctrl._collocation import collocation, nodal
 from jaxctrl._collocation.collocation import Grid, Panels
 from jaxctrl._collocation.meshes import needed_panels, on_a_mesh
-from jaxctrl._collocation.nodal import NodalPath
-from jaxctrl._collocation.replay import Landing, replay
+from jaxctrl._collocation.nodal import NodalPath, condition_of
+from jaxctrl._collocation.replay import replay
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
 from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.status import Status, first_failure
@@ -24,9 +24,10 @@ from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.states import Task
 from jaxctrl._systems.times import read_horizon
 from jaxctrl._tracing.arrays import epsilon, is_traced
-from jaxctrl._tracing.batches import in_chunks, replace_where
+from jaxctrl._tracing.batches import in_chunks
 from jaxctrl._tracing.compilation import compiled
 from jaxctrl._tracing.derivatives import with_derivatives_of
+from jaxctrl._tracing.fallback import unless_trusted
 from jaxctrl._tracing.loops import batch_max, select, zeros_unless
 from jaxctrl._tracing.orders import differentiable_up_to
 
@@ -143,8 +144,9 @@ def _solve_mild_first(data: _Data, edges: Array, tol: Array, count: int) -> _Sol
 
     def mend() -> _Solved:
         problem = data, edges, tol, *_prepare(data, edges)
-        return replace_where(~trusted, keep(), _finish, _CHUNK, *problem)
+        return unless_trusted(trusted, keep(), _finish, _CHUNK, *problem)
 
+    # Every member that is redone shares what is prepared, which most batches never need.
     return lax.cond(batch_max(~trusted), mend, keep)
 
 
@@ -184,7 +186,7 @@ def _conclude(
     fine = Grid.of(collocation.halve(edges), T)
     halves = halves or collocation.build_panels(system, fine)
     final = replay(system, fine, halves, goal.x0, *map(collocation.on_halves, (U, found.X)))
-    landing = Landing.of(goal, states[-1, -1], final, equations.rounding(length), tol)
+    landing = goal.landing(states[-1, -1], final, equations.rounding(length), tol)
     misses, stiff = landing.misses, jnp.isnan(landing.miss)
 
     multiplier = adjoint(equations.whitening.Z) @ found.c
@@ -209,7 +211,9 @@ def _conclude(
     excess = jnp.where(broken | (~search.converged & (jnp.diff(edges) < 1 / 256)), 0, excess)
 
     steps = {"iterations": search.iterations, "step_sizes": search.step_sizes}
-    plan = landing.plan(path, status, energy=energy, G=G, attempted=~broken, **steps)
+    plan = landing.plan(
+        path, status, energy=energy, condition=condition_of(G), attempted=~broken, **steps
+    )
     return _Solved.of(plan, search.route, excess)
 
 

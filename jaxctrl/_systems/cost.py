@@ -3,17 +3,27 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Inexact
 
 from jaxctrl._linalg.norms import adjoint
 from jaxctrl._systems.base import System
-from jaxctrl._systems.states import read_rows
+from jaxctrl._systems.states import Task, read_rows
 from jaxctrl._systems.weights import Weights, is_definite, is_hermitian, is_semidefinite
 from jaxctrl._tracing.arrays import Numbers, cast, common_dtype, read
+from jaxctrl._tracing.compilation import compiled
 from jaxctrl._tracing.loops import select
+
+# How much of the first state and of the target each named reference is.
+_SHARES = {"start": (1.0, 0.0), "target": (0.0, 1.0), "midpoint": (0.5, 0.5)}
+
+
+@jax.tree_util.register_static
+class _Name(str):
+    """A string that a pytree can hold under `jit`."""
 
 
 class QuadraticCost(eqx.Module):
@@ -22,10 +32,10 @@ class QuadraticCost(eqx.Module):
     In discrete time it is the sum over the steps 0 to T - 1, so it counts the first state and not
     the last. It is an immutable pytree: `jit`, `vmap` and `grad` pass through its arrays.
 
-    The plan keeps the promise of `steer`, with a miss of about eps·√cond(W), and takes
-    O(n³ log(‖A‖T)) operations. It is computed in the precision of the system and the states.
-    First derivatives are as accurate as the plan, and second and third ones to eps·cond(W).
-    Fourth ones in the system, the cost or T raise `NotImplementedError`.
+    The plan keeps the promise of `steer`, and takes O(n³ log(‖A‖T)) operations. It is computed in
+    the precision of the system and the states. First derivatives are as accurate as the plan, and
+    second and third ones to eps·cond(W). Fourth ones in the system, the cost or T raise
+    `NotImplementedError`.
 
     Args:
         state: S, as a number, a diagonal or a Hermitian positive semidefinite matrix. The default
@@ -33,7 +43,9 @@ class QuadraticCost(eqx.Module):
             first-order state (position, velocity, …).
         input: R, in the same forms but positive definite. The default is the identity.
         reference: xr, a constant state given like `x0`, or one number for every entry of the
-            position. The default is zero.
+            position. The default is zero. The names "start", "target" and "midpoint" stand for
+            x0, x1 and their mean, with zeros for the rows that those leave out. In a table of
+            energies, each pair then has a reference of its own.
 
     Raises:
         ValueError: For a weight that is not finite, Hermitian and (semi)definite. Under a trace
@@ -49,16 +61,21 @@ class QuadraticCost(eqx.Module):
 
     state: Inexact[Array, "..."] | None
     input: Inexact[Array, "..."] | None
-    reference: Inexact[Array, "..."] | None
+    reference: Inexact[Array, "..."] | str | None
 
     def __init__(self, state: Any = None, input: Any = None, reference: Any = None) -> None:
         self.state = None if state is None else _read_weight(state, "state", definite=False)
         self.input = None if input is None else _read_weight(input, "input", definite=True)
-        self.reference = None if reference is None else _store(read(reference, "reference"))
+        self.reference = None if reference is None else _read_reference(reference)
 
 
-def check_shapes(cost: QuadraticCost, system: System) -> None:
-    """Refuse a cost that does not fit the system."""
+def read_cost(cost: Any, system: System) -> np.dtype:
+    """Refuse a cost that does not fit the system. Returns the type to compute in."""
+    if not isinstance(cost, QuadraticCost):
+        raise ValueError(
+            "cost must be a QuadraticCost(state=S, input=R, reference=xr), "
+            f"but got a {type(cost).__name__}."
+        )
     n, order, m = system._size, system.order, system._inputs
     for name, sizes in ("state", sorted({n, order * n})), ("input", [m]):
         shape = np.shape(getattr(cost, name))
@@ -67,26 +84,48 @@ def check_shapes(cost: QuadraticCost, system: System) -> None:
                 f"The cost's {name} weight must be a number, or a diagonal or square matrix of "
                 f"size {' or '.join(map(str, sizes))}, but has shape {shape}."
             )
-    if cost.reference is not None and np.ndim(cost.reference):
-        read_rows(np.zeros(np.shape(cost.reference)), "The cost's reference", n, order)
+    if shape := getattr(cost.reference, "shape", ()):
+        read_rows(np.zeros(shape), "The cost's reference", n, order)
+    is_complex = any(map(np.iscomplexobj, jax.tree.leaves(cost)))
+    return np.result_type(system._dtype, np.complex64) if is_complex else system._dtype
 
 
-def dense_weights(cost: QuadraticCost, system: System) -> tuple[Weights, Bool[Array, ""]]:
-    """The weights, and whether they are usable. If not, they are those of the energy."""
+def shares_of_ends(cost: QuadraticCost) -> tuple[float, float] | None:
+    """How much of x0 and of x1 a named reference is, or None for any other."""
+    return _SHARES[cost.reference] if isinstance(cost.reference, str) else None
+
+
+# Compiled apart, so that every way of writing a cost shares the one long compilation.
+@compiled()
+def dense_weights(cost: QuadraticCost, system: System, task: Task | None = None) -> Weights:
+    """The weights with one reference. A named one comes from `task`, and is zero without it."""
     n, N, dtype = system._size, system.order * system._size, system._dtype
+
+    def whole(rows: Array) -> Array:
+        rows = rows.ravel() if rows.ndim else jnp.full(n, rows)
+        return jnp.pad(rows.astype(dtype), (0, N - len(rows)))[:, None]
+
+    shares = shares_of_ends(cost)
     S, R, reference = (
-        jnp.asarray(default if given is None else given) * 1.0
+        jnp.asarray(default if given is None or isinstance(given, str) else given) * 1.0
         for given, default in [(cost.state, 0), (cost.input, 1), (cost.reference, 0)]
     )
+    if shares is not None and task is not None:
+        if shares[1] and task.output is not None:
+            raise ValueError(
+                f'The reference "{cost.reference}" needs a target that is a state, but this one is '
+                "an output; give the reference as a state."
+            )
+        reference = shares[0] * whole(task.start)
+        reference += shares[1] * whole(task.target) if shares[1] else 0
     # Each is judged in its own precision, as the constructor judges it.
     state, input = lax.stop_gradient((S, R))
     checks = [is_hermitian(state), is_semidefinite(state), is_hermitian(input), is_definite(input)]
     S, R = _matrix(S.astype(dtype), n), _matrix(R.astype(dtype), system._inputs)
-    reference = (reference.ravel() if reference.ndim else jnp.full(n, reference)).astype(dtype)
-    weights = Weights(jnp.pad(S, (0, N - len(S))), R, jnp.pad(reference, (0, N - len(reference))))
-    valid = jnp.stack(checks + [jnp.isfinite(part).all() for part in weights]).all()
-    plain = Weights(jnp.zeros((N, N), dtype), jnp.eye(len(R), dtype=dtype), jnp.zeros(N, dtype))
-    return select(valid, weights, plain), valid
+    given = jnp.pad(S, (0, N - len(S))), R, whole(reference)
+    valid = jnp.stack(checks + [jnp.isfinite(part).all() for part in given]).all()
+    plain = jnp.zeros((N, N), dtype), jnp.eye(len(R), dtype=dtype), jnp.zeros((N, 1), dtype)
+    return Weights(*select(valid, given, plain), valid)
 
 
 def _matrix(weight: Array, size: int) -> Array:
@@ -128,3 +167,13 @@ def _read_weight(value: Any, name: str, *, definite: bool) -> Array:
 
 def _store(numbers: Numbers) -> Array:
     return cast(numbers, common_dtype(numbers))
+
+
+def _read_reference(value: Any) -> Array | str:
+    if not isinstance(value, str):
+        return _store(read(value, "reference"))
+    if value not in _SHARES:
+        raise ValueError(
+            f'reference must be a state, "start", "target" or "midpoint", but is "{value}".'
+        )
+    return _Name(value)

@@ -1,4 +1,4 @@
-"""The weights of a cost as dense matrices: their checks, their roots, and balanced units."""
+"""The weights of a cost as dense matrices: their checks and their roots."""
 
 from typing import Any, NamedTuple
 
@@ -16,11 +16,16 @@ _eigh = factorisations.one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix
 
 
 class Weights(NamedTuple):
-    """S, R and the reference, for the first-order state and in the system's type."""
+    """S and R for the first-order state, in the system's type, and the states to stay near.
+
+    The reference of a motion is a combination of the columns of `references`.
+    """
 
     S: Inexact[Array, "N N"]
     R: Inexact[Array, "m m"]
-    reference: Inexact[Array, " N"]
+    references: Inexact[Array, "N r"]
+    # Whether the cost is usable. If not, the weights are those of the energy.
+    valid: Bool[Array, ""]
 
 
 def is_hermitian(weight: Any) -> Any:
@@ -70,7 +75,7 @@ class Roots(NamedTuple):
 
 
 def take_roots(weights: Weights) -> Roots:
-    S, R, _ = lax.stop_gradient(weights)
+    S, R, *_ = lax.stop_gradient(weights)
     # Evening out the diagonal keeps the digits of small weights beside large ones. It fails if
     # the small ones are rounding noise, which then looks far from semidefinite.
     units = jnp.stack([_units(S), jnp.ones(len(S), S.real.dtype)])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
@@ -15,6 +16,11 @@ from jaxctrl._tracing.loops import Tree
 def variation(array: Array) -> Array:
     """Zero, with all the derivatives of `array`."""
     return array - lax.stop_gradient(array)
+
+
+def anchored(value: Tree, formula: Tree) -> Tree:
+    """`value`, with the derivatives of a `formula` that gives it less accurately."""
+    return jax.tree.map(lambda known, varied: known + variation(varied), value, formula)
 
 
 def with_derivatives_of(value: Tree, smooth: Callable[..., Tree], *args: Any) -> Tree:

@@ -1,5 +1,6 @@
 """Share a budget of input strength between the drivers, by gradient descent."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -7,13 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxctrl._systems.cost import QuadraticCost
 from jaxctrl._systems.linear import TimeInvariantSystem
-from jaxctrl._systems.options import read_tolerance
-from jaxctrl._systems.states import Task, numbers_of
 from jaxctrl._systems.summaries import energy_text, summary
-from jaxctrl._systems.times import read_horizon
-from jaxctrl._tracing.arrays import cast, common_dtype, is_traced, is_whole, read, real_dtype
-from jaxctrl.networks._energies import read_states
+from jaxctrl._tracing.arrays import (
+    Numbers,
+    is_traced,
+    is_whole,
+    read,
+    real_dtype,
+)
+from jaxctrl.networks._energies import read_states, read_transitions
 from jaxctrl.networks._gains import Allocation, descend
 from jaxctrl.networks._system import read_system
 
@@ -58,6 +63,7 @@ def optimize_drivers(
     x1: Any,
     T: Any,
     *,
+    cost: QuadraticCost | None = None,
     budget: Any = None,
     optimizer: Any = None,
     steps: int = 200,
@@ -73,11 +79,16 @@ def optimize_drivers(
     one. The search stops when the energy is within 1e-6 of that (1e-3 in single precision). Each
     step costs one gradient of `minimum_energy`. It cannot be traced.
 
+    With a `cost`, the energy is that of the input which minimises the cost, as in
+    `transition_energies`. It need not be convex, so the search stops where no shift of the budget
+    gains 1e-6 to first order. The lower bound is then that of the problem without the cost.
+
     Args:
         system: A time-invariant linear system, such as `networks.system` gives.
         x0: The first state, or several as rows, to minimise the mean energy of several transitions.
         x1: The target, or as many as rows. A single x0 or x1 serves all the transitions.
         T: The horizon, or the number of steps.
+        cost: A `QuadraticCost`, which each input minimises in place of its energy.
         budget: Σ weights². The default is the system's own: the number of drivers, if unweighted.
         optimizer: Any Optax optimiser. The default is L-BFGS, with steps halved until they help.
         steps: The most steps to take.
@@ -95,50 +106,54 @@ def optimize_drivers(
         >>> print(best.weights.round(3), best.energy.round(4))
         [1. 2.] 5.0
     """
-    if is_traced((system, x0, x1, T, budget, steps)):
+    if is_traced((system, x0, x1, T, cost, budget, steps)):
         raise ValueError("optimize_drivers cannot be traced; call it outside jit, vmap and grad.")
     if not is_whole(steps) or steps < 0:
         raise ValueError(f"steps must be a whole number that is not negative, but is {steps!r}.")
-    system, tasks = _read_tasks(read_system(system, "optimize_drivers"), x0, x1)
+    system = read_system(system, "optimize_drivers")
+    model, ends = read_transitions(system, *_read_ends(system, x0, x1), T, cost, pairs=False)
+    system = model.system
     lengths = np.linalg.norm(system.B, axis=0)
     if not lengths.any():
         raise ValueError("The system has no input with a weight; give it drivers to start from.")
     # With this B, gains of mean square 1 spend the budget exactly.
     unit = np.sqrt(_read_budget(budget, lengths) / np.count_nonzero(lengths))
     B = np.asarray(system.B) / np.where(lengths > 0, lengths, 1) * unit
-    T, tol = read_horizon(system, T, infinite=True), read_tolerance(None, system._dtype)
-    problem = Allocation(
-        system._with_inputs(jax.device_put(B.astype(system._dtype))), tasks, T, tol
+    model = eqx.tree_at(
+        lambda model: model.system.B, model, jax.device_put(B.astype(system._dtype))
     )
 
-    visited = descend(problem, lengths.astype(real_dtype(system._dtype)), optimizer, steps)
+    start = lengths.astype(real_dtype(system._dtype))
+    visited = least = descend(Allocation(model, ends), start, optimizer, steps)
+    if cost is not None:
+        # No input spends less than the one of least energy, so its bound holds for any cost.
+        plain = Allocation(
+            dataclasses.replace(model, weights=None), dataclasses.replace(ends, mix=None)
+        )
+        least = descend(plain, start, None, steps)
     best = min(visited, key=lambda point: point.energy)
     gains = abs(best.gains)
     found = (
         (B * gains).astype(system._dtype),
         (unit * gains).astype(gains.dtype),
         best.energy,
-        min(max(point.bound for point in visited), best.energy),
+        min(max(point.energy - point.gap for point in least), best.energy),
         np.array([point.energy for point in visited]),
     )
     weighted, *figures = jax.device_put(found)
     return OptimizedDrivers(system._with_inputs(weighted), *figures)
 
 
-def _read_tasks(system: TimeInvariantSystem, x0: Any, x1: Any) -> tuple[TimeInvariantSystem, Task]:
-    """A batch of tasks, in the system's type."""
+def _read_ends(system: TimeInvariantSystem, x0: Any, x1: Any) -> list[Numbers]:
+    """As many starts as targets."""
     starts, targets = read_states(x0, "x0", system._size), read_states(x1, "x1", system._size)
     counts = len(starts.values), len(targets.values)
     if counts[0] != counts[1] and 1 not in counts:
         raise ValueError(
             f"x0 has {counts[0]} states and x1 has {counts[1]}; give as many of each, or one."
         )
-    dtype = common_dtype(numbers_of(system), starts, targets)
-    start = np.zeros((max(counts), system.order, system._size), starts.values.dtype)
-    start[:, 0] = starts.values
-    target = np.broadcast_to(targets.values[:, None], start[:, :1].shape)
-    rows = cast(starts._replace(values=start), dtype), cast(targets._replace(values=target), dtype)
-    return system._astype(dtype), Task(*rows, None)
+    shape = max(counts), system._size
+    return [each._replace(values=np.broadcast_to(each.values, shape)) for each in (starts, targets)]
 
 
 def _read_budget(budget: Any, lengths: np.ndarray) -> float:

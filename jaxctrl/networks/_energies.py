@@ -5,28 +5,30 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Float
 
-from jaxctrl._linalg.norms import squared_norm
-from jaxctrl._linear.plain_doubling import double_gramian
-from jaxctrl._linear.schedule import explain_uncovered, make_schedule
-from jaxctrl._linear.shortcut import Whitened, largest_multiplier, loosely_allowed
+from jaxctrl._linear.problem import Ends, Energies, Model
+from jaxctrl._linear.schedule import explain_uncovered
+from jaxctrl._linear.table import linear_energies, table_problem
 from jaxctrl._plans.status import Status, SteeringError, explain, fail_at_run_time
+from jaxctrl._systems.cost import QuadraticCost, read_cost
 from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.states import numbers_of
 from jaxctrl._systems.times import read_horizon
 from jaxctrl._tracing.arrays import Numbers, cast, common_dtype, is_traced, read
-from jaxctrl._tracing.compilation import compiled
-from jaxctrl._tracing.derivatives import differentiated_as
-from jaxctrl._tracing.loops import batch_max, select
-from jaxctrl.networks._pairs import Table, factored_table
 from jaxctrl.networks._system import read_system
 
 
 def transition_energies(
-    system: Any, states: Any, T: Any, *, throw: bool = True
-) -> Float[Array, "k k"]:
+    system: Any,
+    states: Any,
+    T: Any,
+    *,
+    cost: QuadraticCost | None = None,
+    per_input: bool = False,
+    throw: bool = True,
+) -> Float[Array, "k k"] | Float[Array, "k k m"]:
     """The least energy from each of k states to each: entry [i, j] steers state i to state j.
 
     Each entry is `minimum_energy(system, states[i], states[j], T)` and keeps the same promise,
@@ -34,20 +36,26 @@ def transition_energies(
     beyond the system's own O(k² + kn), for gradients too. The diagonal is the cost of being back
     in the same state after T, which is not zero.
 
-    An entry is a sum of squares. If the plain Gramian could cost any entry more than 4e-11 of its
-    value, through ill-conditioning or because a target is near the free response of a start, the
-    table is computed from the factor in compensated arithmetic. Cancellation then does about a
-    millionth of the harm that rounding the states has done already.
+    With a `cost`, an entry is the energy ∫‖u‖²dt of the input that minimises the cost, which is
+    `steer(system, states[i], states[j], T, cost=cost).energy`. `QuadraticCost(state=1)` is nctpy's
+    default problem. With a cost or `per_input`, 2k motions are simulated, and each of the k² is the
+    sum of two of them.
+
+    An entry is a sum of squares. If the direct method cannot vouch for every entry, through
+    ill-conditioning or because a target is near the free response of a start, the table is computed
+    by the square-root method.
 
     Args:
         system: A time-invariant linear system, such as `networks.system` gives. Above order one,
             a state is a position: it is left from rest and reached with any velocity.
         states: One state in each row.
-        T: The horizon, or the number of steps. It may be `inf` for a stable system.
+        T: The horizon, or the number of steps. Without a cost it may be `inf` for a stable system.
+        cost: A `QuadraticCost`. With a named reference, each pair has a reference of its own.
+        per_input: Whether to give the energy of each input, along a third axis.
         throw: Whether to raise when no input lands for some pair, or to give it `inf`.
 
     Returns:
-        The k×k table. Where it is `inf`, its derivatives are zero.
+        The k×k table, or with `per_input` the k×k×m one. Where it is `inf`, its derivatives are zero.
 
     Raises:
         ValueError: For a wrong shape, an entry that is not finite, or T ≤ 0.
@@ -62,38 +70,57 @@ def transition_energies(
          [1. 5.]]
     """
     system = read_system(system, "transition_energies")
-    energy, miss, status = energy_table(system, states, T)
+    energy, miss, status = energy_table(system, states, T, cost, per_input)
     if not throw:
         return energy
     if is_traced(status):
         return fail_at_run_time(energy, jnp.max(status), energy.dtype)
     if np.asarray(status).any():
         raise table_failure(
-            np.asarray(miss), np.asarray(status), None, " Pass throw=False for inf."
+            np.asarray(lax.stop_gradient(miss)),
+            np.asarray(status),
+            None,
+            " Pass throw=False for inf.",
         )
     return energy
 
 
-def energy_table(system: TimeInvariantSystem, states: Any, T: Any) -> Table:
+def energy_table(
+    system: TimeInvariantSystem, states: Any, T: Any, cost: Any = None, per_input: bool = False
+) -> Energies:
     """The energies, with the miss and the status of each."""
     if system._inputs == 0:
         raise ValueError("The system has no inputs; give it an input matrix B.")
+    if not isinstance(per_input, bool | np.bool_):
+        raise ValueError(f"per_input must be True or False, but is {per_input!r}.")
     states = read_states(states, "states", system._size)
-    system = system._astype(common_dtype(numbers_of(system), states))
-    T, tol = read_horizon(system, T, infinite=True), read_tolerance(None, system._dtype)
-    problem = system, cast(states, system._dtype), T, tol
-    if is_traced(problem):
-        return _traced_table(*problem)
-    # Deciding on the host spares most calls the compilation of the factored method.
-    table, trusted = _plain_table(*problem)
-    if is_traced(trusted):
-        return _traced_table(*problem)
-    if trusted:
-        return table
-    table = _factored_table(*problem)
-    if np.isinf(T) and np.any(np.asarray(table.status) == Status.HORIZON_TOO_LONG):
+    problem = read_transitions(system, states, states, T, cost, pairs=True)
+    table = linear_energies(*problem, bool(per_input))
+    status, T = lax.stop_gradient((table.status, problem[0].T))
+    if (
+        not is_traced((status, T))
+        and np.isinf(T)
+        and np.any(np.asarray(status) == Status.HORIZON_TOO_LONG)
+    ):
         raise ValueError(explain_uncovered(system, np.inf))
-    return table
+    return table._replace(status=status)
+
+
+def read_transitions(
+    system: TimeInvariantSystem,
+    starts: Numbers,
+    targets: Numbers,
+    T: Any,
+    cost: Any,
+    *,
+    pairs: bool,
+) -> tuple[Model, Ends]:
+    """Bring all to one type, and check T and the cost."""
+    system = system._astype(common_dtype(numbers_of(system), starts, targets))
+    system = system if cost is None else system._astype(read_cost(cost, system))
+    T, tol = read_horizon(system, T, infinite=cost is None), read_tolerance(None, system._dtype)
+    rows = (cast(states, system._dtype) for states in (starts, targets))
+    return table_problem(system, T, cost, *rows, tol, pairs=pairs)
 
 
 def read_states(value: Any, name: str, size: int) -> Numbers:
@@ -125,46 +152,3 @@ def table_failure(
         f"{target}{distance}: {explain(cause, miss.dtype)}.{advice}",
         cause,
     )
-
-
-@compiled()
-def _plain_table(
-    system: TimeInvariantSystem, states: Inexact[Array, "k n"], T: Array, tol: Array
-) -> tuple[Table, Bool[Array, ""]]:
-    """The table from the Gramian itself, and whether all of it can be trusted."""
-    schedule, n = make_schedule(system, T, endless=False), system._size
-    C = jnp.eye(n, len(schedule.scaling), dtype=states.dtype) * schedule.scaling
-    whitened = Whitened.of(double_gramian(system, schedule, T, differentiable=False), C)
-    X = states.T / schedule.scaling[:n, None]
-    targets, starts = whitened.inverse @ X, whitened.inverse @ (whitened.free[:, :n] @ X)
-    # Not ‖a‖² + ‖b‖² - 2a·b, which would square the cancellation.
-    energy = lax.map(lambda start: squared_norm(targets - start[:, None], axis=0), starts.T)
-
-    lengths, balanced = (jnp.sqrt(squared_norm(each, axis=0)) for each in (states.T, X))
-    error, miss = whitened.errors(energy, largest_multiplier(whitened, energy), balanced[:, None])
-    scale = jnp.maximum(lengths, lengths[:, None])
-    # A zero may be all that cancellation has left, which no first-order error shows.
-    accurate = (error <= loosely_allowed(energy) * energy) & ((energy > 0) | (scale == 0))
-    trusted = (accurate & (miss <= tol / 10 * scale)).all()
-    table = Table(energy, jnp.zeros_like(energy), jnp.zeros(energy.shape, np.int32))
-    return table, trusted & schedule.valid & schedule.covers
-
-
-@compiled()
-def _factored_table(*problem: Any) -> Table:
-    return factored_table(*problem, differentiable=False)
-
-
-@compiled()
-def _traced_table(*problem: Any) -> Table:
-    def either(*problem: Any, differentiable: bool) -> Table:
-        if differentiable:
-            return factored_table(*problem, differentiable=True)
-        plain, trusted = _plain_table(*problem)
-        return lax.cond(
-            batch_max(~trusted),
-            lambda: select(trusted, plain, _factored_table(*problem)),
-            lambda: plain,
-        )
-
-    return differentiated_as(either)(*problem)

@@ -11,50 +11,58 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxctrl._linalg.norms import norm
-from jaxctrl._linear.energy import linear_energy
-from jaxctrl._linear.shortcut import energy_from_gramian
+from jaxctrl._linear.direct import solve as direct
+from jaxctrl._linear.problem import Ends, Model
+from jaxctrl._linear.square_root import solve as square_root
+from jaxctrl._linear.table import linear_energies
 from jaxctrl._optimal_control.steps import read_optimizer
 from jaxctrl._plans.status import Status, failure
-from jaxctrl._systems.linear import TimeInvariantSystem
-from jaxctrl._systems.states import Task
 from jaxctrl._tracing.compilation import compiled, full_precision
 
 _MOST_HALVINGS = 12
+_DIRECT = functools.partial(direct.energies, per_input=False, differentiable=True)
+
+
+def _square_root(model: Model, ends: Ends) -> list[Any]:
+    return [square_root.energies(model, ends, per_input=False, differentiable=True)]
 
 
 class Allocation(NamedTuple):
-    """A system at unit gains, and a batch of tasks."""
+    """Some transitions of a system at unit gains."""
 
-    system: TimeInvariantSystem
-    tasks: Task
-    T: Float[Array, ""]
-    tol: Float[Array, ""]
+    model: Model
+    ends: Ends
 
     def active(self) -> Array:
-        return (self.system.B != 0).any(axis=0)
+        return (self.model.system.B != 0).any(axis=0)
 
     def gains(self, parameters: Array) -> Array:
         parameters = jnp.where(self.active(), parameters, 0)
-        return parameters * (jnp.sqrt(self.active().sum(dtype=self.T.dtype)) / norm(parameters))
+        return parameters * (jnp.sqrt(self.active().sum(dtype=parameters.dtype)) / norm(parameters))
 
-    def energies(self, method: Any, gains: Array) -> tuple[Array, Any]:
-        """The mean energy, and what else the method says of each task."""
-        system = self.system._with_inputs(self.system.B * gains)
-        energies, *rest = jax.vmap(method, (None, 0, None, None))(system, *self[1:])
-        return energies.mean(), rest
+    def energy(self, gains: Array, method: Any = None) -> tuple[Array, Any]:
+        """The mean energy, and what else the method says of the transitions."""
+        model = eqx.tree_at(lambda model: model.system.B, self.model, self.model.system.B * gains)
+        found, *rest = (
+            method(model, self.ends) if method else [linear_energies(model, self.ends, False)]
+        )
+        return found.energy.mean(), (found, *rest)
 
 
 class Point(NamedTuple):
-    """Parameters and what is known there. `slope` is the gradient of the energy's logarithm."""
+    """Parameters and what is known there. `slope` is the gradient of the energy's logarithm.
+
+    `gap` is how much lower the energy could be if it were convex in the squared gains.
+    """
 
     parameters: Any
     gains: Any
     energy: Any
     slope: Any
-    bound: Any
+    gap: Any
 
 
 def descend(problem: Allocation, start: np.ndarray, optimizer: Any, steps: int) -> list[Point]:
@@ -65,7 +73,7 @@ def descend(problem: Allocation, start: np.ndarray, optimizer: Any, steps: int) 
     fresh = state = optimizer.init(jax.device_put(start))
     while len(visited) <= steps:
         point = visited[-1]
-        if point.energy - point.bound <= float(problem.tol) * point.energy:
+        if point.gap <= float(problem.ends.tol) * point.energy:
             break
         step, next_state = _propose(optimizer, problem, point, state)
         # A user's optimiser may go uphill. It is only kept from where no plan lands.
@@ -91,34 +99,41 @@ def _shorten(problem: Allocation, point: Point, step: np.ndarray, ceiling: float
 
 
 def _evaluate(problem: Allocation, parameters: np.ndarray, *, throw: bool) -> Point:
-    point, (trusted,) = jax.device_get(_point(problem, parameters, plain=True))
-    if trusted.all():
+    point, (_, trust) = jax.device_get(_point(problem, parameters, method=_DIRECT))
+    if trust.derivatives:
         return point
-    point, (misses, statuses) = jax.device_get(_point(problem, parameters, plain=False))
+    point, ((_, misses, statuses),) = jax.device_get(
+        _point(problem, parameters, method=_square_root)
+    )
     if throw and statuses.any():
         first = np.flatnonzero(statuses)[0]
-        raise failure(Status(statuses[first]), misses[first], problem.tol, misses.dtype)
+        raise failure(Status(statuses[first]), misses[first], problem.ends.tol, misses.dtype)
     return point
 
 
-@compiled("plain")
-def _point(problem: Allocation, parameters: Any, *, plain: bool) -> tuple[Point, Any]:
-    method = functools.partial(energy_from_gramian, differentiable=True) if plain else linear_energy
+@compiled("method")
+def _point(problem: Allocation, parameters: Any, *, method: Any) -> tuple[Point, Any]:
     gains, pull_back = jax.vjp(problem.gains, parameters)
-    energies = functools.partial(problem.energies, method)
-    (energy, rest), slope = jax.value_and_grad(energies, has_aux=True)(gains)
-    # For any multiplier λ of a gap d, Cauchy and Schwarz give energy ≥ |λ*d|²/λ*Wλ. The last is
-    # linear in the squared gains, so it is largest with the whole budget on one input.
-    worth = jnp.where(gains != 0, -slope / (2 * gains), jnp.where(problem.active(), jnp.inf, 0))
-    bound = jnp.where(energy > 0, energy * (energy / (worth.max() * (gains @ gains))), 0)
-    return Point(parameters, gains, energy, pull_back(slope / energy)[0], bound), rest
+    (energy, rest), slope = jax.value_and_grad(problem.energy, has_aux=True)(gains, method)
+    worth = jnp.where(
+        gains != 0, -slope / (2 * gains), jnp.where(problem.active(), jnp.inf, -jnp.inf)
+    )
+    # What the whole budget would save on the input that is worth most.
+    best = worth.max() * (gains @ gains)
+    if problem.model.weights is None:
+        # For any multiplier λ of a gap d, Cauchy and Schwarz give energy ≥ |λ*d|²/λ*Wλ. The last is
+        # linear in the squared gains, so it is largest with the whole budget on one input.
+        gap = jnp.where(energy > 0, energy * (1 - energy / best), 0)
+    else:
+        gap = best + slope @ gains / 2
+    return Point(parameters, gains, energy, pull_back(slope / energy)[0], gap), rest
 
 
 @eqx.filter_jit
 @full_precision
 def _propose(optimizer: Any, problem: Allocation, point: Point, state: Any) -> tuple[Array, Any]:
     def objective(parameters: Array) -> Array:
-        return jnp.log(problem.energies(linear_energy, problem.gains(parameters))[0])
+        return jnp.log(problem.energy(problem.gains(parameters))[0])
 
     extras = {"value": jnp.log(point.energy), "grad": point.slope, "value_fn": objective}
     return optimizer.update(point.slope, state, point.parameters, **extras)

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
-from jaxctrl._linear.plain_doubling import double_gramian
-from jaxctrl._linear.schedule import explain_uncovered, make_schedule
+from jaxctrl._linear.gramians import gramian_and_status
+from jaxctrl._linear.schedule import explain_uncovered
+from jaxctrl._plans.status import Status
 from jaxctrl._systems.linear import LinearSystem
 from jaxctrl._systems.times import read_horizon
 from jaxctrl._tracing.arrays import epsilon, is_traced
 from jaxctrl._tracing.compilation import compiled, full_precision
-from jaxctrl._tracing.derivatives import differentiated_as
 from jaxctrl._tracing.loops import batch_max
 from jaxctrl.networks._system import read_first_order, usual_horizon
 
@@ -48,10 +48,11 @@ def average_controllability(system: Any, T: Any = None) -> Float[Array, " n"]:
     """
     system = read_first_order(system, "average_controllability")
     T = read_horizon(system, usual_horizon(system, T), infinite=True)
-    values, covers = _average(system, T)
-    if is_traced(values) or np.isfinite(values).all():
-        return values
-    if not covers and np.isfinite(system.A).all():
+    # All n traces are on the diagonal of one Gramian: that of A* with every node driven.
+    W, status = gramian_and_status(_dual(system), T, factor=False)
+    if is_traced(W) or int(status) == Status.OK:
+        return jnp.diag(W).real
+    if status == Status.HORIZON_TOO_LONG:
         raise ValueError(explain_uncovered(system, float(T)))
     raise ValueError("The response is not finite; check the entries of A, or shorten the horizon.")
 
@@ -96,17 +97,9 @@ def modal_controllability(system: Any) -> Float[Array, " n"]:
 
 
 @compiled()
-def _average(system: LinearSystem, T: Float[Array, ""]) -> tuple[Array, Bool[Array, ""]]:
-    def evaluate(dual: LinearSystem, T: Array, *, differentiable: bool) -> tuple[Array, Array]:
-        schedule = make_schedule(dual, T, endless=True)
-        W = double_gramian(dual, schedule, T, differentiable=differentiable).W
-        values = jnp.diag(W).real * schedule.scaling**2
-        sound = schedule.valid & schedule.covers & jnp.isfinite(values).all()
-        return jnp.where(sound, values, jnp.nan), schedule.covers
-
-    # All n traces are on the diagonal of one Gramian: that of A* with every node driven.
+def _dual(system: LinearSystem) -> LinearSystem:
     matrices = adjoint(system.A), jnp.eye(system._size, dtype=system._dtype)
-    return differentiated_as(evaluate)(eqx.tree_at(lambda s: (s.A, s.B), system, matrices), T)
+    return eqx.tree_at(lambda s: (s.A, s.B), system, matrices)
 
 
 @compiled()

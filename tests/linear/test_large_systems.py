@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from numpy.testing import assert_allclose
-
-import jaxctrl as jc
 from jaxctrl._linear.dense_output import LinearPath
 from jaxctrl._linear.shortcut import energy_from_gramian
 from jaxctrl._linear.tabulated import TabulatedPath
+from numpy.testing import assert_allclose
+
+import jaxctrl as jc
 from jaxctrl._systems.states import read_task
 from tests.reference import EPS, distance, integrate, relative_error
 

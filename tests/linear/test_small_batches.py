@@ -4,10 +4,10 @@ import jax
 import mpmath
 import numpy as np
 import pytest
+from jaxctrl._linear.small_energy import small_energy
 
 import jaxctrl as jc
 from jaxctrl._linear.energy import _factored
-from jaxctrl._linear.small_energy import small_energy
 from jaxctrl._systems.states import read_task
 from tests.linear.problems import random_problem
 from tests.reference import exact_energy, relative_error

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxctrl._collocation import nodal
 from jaxctrl._collocation.nodal import NodalPath
 from jaxctrl._linalg.norms import norm, squared_norm
+from jaxctrl._plans.landing import lands
 from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.status import Status
 from jaxctrl._semilinear.picard.forces import forces
@@ -45,20 +46,20 @@ def attempt(
     worst = (norm(gap) + defect.bound + rounding) / goal.scale
 
     # The estimate could be small by chance, if f has a kink. The bound keeps the promise even so.
-    lands = goal.valid & (miss <= tol) & (worst <= 5 * tol)
+    landed = goal.valid & lands(miss, tol) & lands(worst / 5, tol)
     error = jnp.maximum(roughness.max(), defect.feedback / goal.scale) / _OVERSTATED
     accurate = jnp.maximum(miss, error) <= nodal.roughness_limits(T.dtype)[0]
     plan = Plan(
         energy=energy,
         miss=miss,
         tol=tol,
-        condition=maps.condition,
+        _condition=maps.condition,
         iterations=(steps >= 0).sum(dtype=np.int32),
         status=jnp.int32(Status.OK),
         step_sizes=steps,
         _path=NodalPath(*problem, maps.edges, U, states),
     )
-    return plan, settled & lands & accurate
+    return plan, settled & landed & accurate
 
 
 def _iterate(maps: Maps) -> tuple[Array, Array, Float[Array, " kept"], Bool[Array, ""]]:

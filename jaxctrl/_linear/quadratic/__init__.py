@@ -1,1 +1,0 @@
-"""Steering with a quadratic cost on the states and the inputs."""

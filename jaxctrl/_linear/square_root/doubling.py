@@ -1,0 +1,145 @@
+"""From one step up to the horizon, and back down to the steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxctrl._linear.problem import Model
+from jaxctrl._linear.schedule import earlier_interval
+from jaxctrl._linear.square_root.levels import Level, join, rejoin, rounded, split
+from jaxctrl._linear.square_root.open_loop import OpenLoop, first_open_loop, join_open_loops
+from jaxctrl._linear.square_root.plant import Plant, prepare
+from jaxctrl._linear.square_root.step import Interval, Motion, Step, exact_step, smooth_step
+from jaxctrl._tracing.derivatives import anchored
+from jaxctrl._tracing.loops import repeat, select, zeros_unless
+from jaxctrl._tracing.orders import differentiable_up_to
+
+_THRICE = (
+    "A plan with a cost can be differentiated three times in the system, the cost and T; use "
+    "finite differences beyond that."
+)
+
+
+class Doubled(NamedTuple):
+    """What it takes to go back down: the step, its interval, the stacked levels, and the whole."""
+
+    plant: Plant
+    step: Step
+    first: Interval
+    levels: Level | None
+    whole: Interval
+
+
+class Top(NamedTuple):
+    """The whole horizon as `join` gives it. If it is not finite, all is zero with no levels."""
+
+    whole: Interval
+    open_loop: OpenLoop
+    finite: Bool[Array, ""]
+
+
+def double(model: Model, *, endless: bool, keep_levels: bool) -> tuple[Doubled, Top]:
+    """Neither result has a derivative."""
+    model = lax.stop_gradient(model)
+    plant, A, B = prepare(model, endless=endless)
+    step, interval, Phi, G = exact_step(model, plant, A, B)
+    first = interval, first_open_loop(model, plant, step, Phi, G, interval.L.high)
+
+    def level(state: tuple[Interval, OpenLoop], doubles: Array) -> tuple[Any, Level | None]:
+        earlier, earlier_loop = earlier_interval(model.system.discrete, doubles, state, first)
+        joined, level = join(earlier, state[0])
+        open_loop = join_open_loops(earlier_loop, state[1], level, rounded(earlier))
+        return (joined, open_loop), level if keep_levels else None
+
+    schedule = plant.schedule
+    top, levels = repeat(level, first, schedule.doubles, schedule.count)
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(top)]).all()
+    (whole, open_loop), step, interval, count = zeros_unless(
+        finite, (top, step, rounded(interval), schedule.count)
+    )
+    plant = plant._replace(schedule=schedule._replace(count=count))
+    return Doubled(plant, step, interval, levels, rounded(whole)), Top(whole, open_loop, finite)
+
+
+def vary(model: Model, doubled: Doubled) -> Doubled:
+    """The same values with their derivatives in the model. Every factorisation is frozen."""
+    if model.weights is not None:
+        model = differentiable_up_to(3, model, _THRICE)
+
+    def with_values(known: Interval, varied: Interval) -> Interval:
+        return anchored(known, varied._replace(S=None))._replace(S=varied.S)
+
+    plant = doubled.plant.varied(model)
+    step, first = smooth_step(model, plant, doubled.step)
+    first = with_values(doubled.first, first)
+
+    def level(varied: Interval, row: tuple[Array, Level]) -> tuple[Interval, Level]:
+        later = with_values(row[1].later, varied)
+        return rejoin(earlier_interval(model.system.discrete, row[0], later, first), later, row[1])
+
+    rows = plant.schedule.doubles, doubled.levels
+    whole, levels = repeat(level, first, rows, plant.schedule.count, differentiable=True)
+    return Doubled(plant, step, first, levels, with_values(doubled.whole, whole))
+
+
+def step_at(
+    model: Model, doubled: Doubled, motion: Motion, t: Float[Array, ""], *, smooth: bool
+) -> tuple[Float[Array, ""], Motion]:
+    """The part of its step that has passed at t, and the motion over that step."""
+    schedule, h = doubled.plant.schedule, doubled.plant.step(model)
+
+    def level(place: tuple[Array, Motion, Array], row: tuple[Array, Array, Level]) -> Any:
+        (offset, motion, arrived), (span, doubles, level) = place, row
+        early, late = _halves(model, doubled, doubles, level, motion)
+        # The offset is below twice this length, so the subtraction is exact.
+        length = h * jnp.where(doubles, span, 1)
+        part = select(offset < length, (offset, early, ~doubles), (offset - length, late, arrived))
+        return select(arrived, place, part), None
+
+    top, rows = (t, motion, jnp.array(False)), (schedule.spans, schedule.doubles, doubled.levels)
+    place, _ = repeat(level, top, rows, schedule.count, reverse=True, differentiable=smooth)
+    return place[0] / h, place[1]
+
+
+def sum_over_steps(
+    model: Model,
+    doubled: Doubled,
+    top: Array,
+    divide: Callable[[Array, Callable[[Array], Any], Level], tuple[Array, Array]],
+    add: Callable[[Array, Array], Array] = jnp.add,
+    *,
+    smooth: bool = False,
+) -> Array:
+    """A sum of products of the motions (x, c, λ) over all the steps, at the cost of one descent.
+
+    `divide` takes the sum over the intervals of a level to those over their early and late parts.
+    It gets a function that does so for stacked motions, and the level.
+    """
+    schedule, discrete = doubled.plant.schedule, model.system.discrete
+
+    def level(state: tuple[Array, Array], row: tuple[Array, Level]) -> tuple[Any, None]:
+        (intervals, steps), (doubles, level) = state, row
+
+        def halves(motions: Array) -> list[Array]:
+            parts = _halves(model, doubled, doubles, level, Motion(*jnp.split(motions, 3)))
+            return [jnp.vstack(part) for part in parts]
+
+        early, late = divide(intervals, halves, level)
+        if discrete:
+            early, steps = zeros_unless(doubles, early), add(steps, zeros_unless(~doubles, early))
+        return (add(early, late), steps), None
+
+    start, rows = (top, jnp.zeros_like(top)), (schedule.doubles, doubled.levels)
+    sums, _ = repeat(level, start, rows, schedule.count, reverse=True, differentiable=smooth)
+    return add(*sums) if discrete else sums[0]
+
+
+def _halves(
+    model: Model, doubled: Doubled, doubles: Array, level: Level, motion: Motion
+) -> tuple[Motion, Motion]:
+    earlier = earlier_interval(model.system.discrete, doubles, level.later, doubled.first)
+    return split(level, earlier, motion)

@@ -1,0 +1,56 @@
+"""The energies of many transitions of one system."""
+
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from jaxctrl._linear.direct import solve as direct
+from jaxctrl._linear.problem import Ends, Energies, Model
+from jaxctrl._linear.square_root import solve as square_root
+from jaxctrl._systems.cost import QuadraticCost, dense_weights, shares_of_ends
+from jaxctrl._systems.linear import TimeInvariantSystem
+from jaxctrl._tracing.compilation import compiled
+from jaxctrl._tracing.fallback import quick_or_careful
+
+_direct = compiled("per_input", "differentiable")(direct.energies)
+_square_root = compiled("per_input", "differentiable")(square_root.energies)
+
+
+@compiled("pairs")
+def table_problem(
+    system: TimeInvariantSystem,
+    T: Float[Array, ""],
+    cost: QuadraticCost | None,
+    starts: Inexact[Array, "k n"],
+    targets: Inexact[Array, "k n"],
+    tol: Float[Array, ""],
+    pairs: bool,
+) -> tuple[Model, Ends]:
+    """From each start to the target in its row, or to every target. A position is left from rest."""
+    if pairs:
+        nothing = jnp.zeros_like(starts)
+        starts, targets = jnp.vstack([starts, nothing]), jnp.vstack([nothing, targets])
+    start, target = (
+        jnp.pad(rows[:, None], ((0, 0), (0, system.order - 1), (0, 0)))
+        for rows in (starts, targets)
+    )
+    if cost is None:
+        return Model(system, T), Ends(start, targets[:, None], tol, None, pairs)
+    weights, shares, k = dense_weights(cost, system), shares_of_ends(cost), len(start)
+    if shares is None:
+        # Of a pair of columns, only one may have the reference.
+        mix = (jnp.arange(k)[None] < k // (1 + pairs)).astype(start.dtype)
+    else:
+        references = (shares[0] * start + shares[1] * target).reshape(k, -1).T
+        references = jnp.where(jnp.isfinite(references), references, 0)
+        # Each reference adds a state, so the fewer the better.
+        identity = jnp.eye(min(references.shape), dtype=start.dtype)
+        references, mix = (references, identity) if k < len(references) else (identity, references)
+        weights = weights._replace(references=references)
+    return Model(system, T, weights), Ends(start, targets[:, None], tol, mix, pairs)
+
+
+def linear_energies(model: Model, ends: Ends, per_input: bool) -> Energies:
+    quick, careful = (functools.partial(f, per_input=per_input) for f in (_direct, _square_root))
+    return quick_or_careful(quick, careful, model.group, model, ends, vectors=1)
