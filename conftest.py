@@ -3,6 +3,7 @@
 import gc
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import pytest
@@ -24,6 +25,15 @@ def data():
     if not folder:
         pytest.skip("JAXCTRL_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _no_cache_from_the_example(request):
+    """The example of `enable_cache` would fill the developer's cache for the rest of the run."""
+    if request.node.name == "jaxctrl._tracing.cache.enable_cache":
+        switched_off = SimpleNamespace(values={"jax_enable_compilation_cache": False})
+        patch = request.getfixturevalue("monkeypatch")
+        patch.setattr("jaxctrl._tracing.cache.jax", SimpleNamespace(config=switched_off))
 
 
 def pytest_configure(config):

@@ -33,6 +33,7 @@ from jaxctrl._systems.linear import LinearSystem
 from jaxctrl._systems.second_order import SecondOrderSystem
 from jaxctrl._systems.semilinear import SemilinearSystem
 from jaxctrl._systems.time_varying import TimeVaryingSystem
+from jaxctrl._tracing.cache import enable_cache
 
 __version__ = "0.1.0"
 
@@ -64,6 +65,7 @@ __all__ = [
     "controllability_margin",
     "controllability_matrix",
     "cosm",
+    "enable_cache",
     "estimate_lipschitz",
     "examples",
     "expm",

@@ -18,10 +18,10 @@ NAMES = {
         HigherOrderSystem LinearSystem Observability Plan QuadraticCost SecondOrderSystem
         SemilinearSystem Status SteeringError TimeVaryingSystem Trajectory Verification as_system
         canonical_form classical compound_matrix contraction contraction_jacobian controllability
-        controllability_margin controllability_matrix cosm estimate_lipschitz examples expm feedback
-        gramian gramian_factor load_matrix load_system minimum_energy networks observability plot
-        plucker_matrix refine save_plan simulate sinm steer sweep transition_matrix verify
-        wave_kernels
+        controllability_margin controllability_matrix cosm enable_cache estimate_lipschitz examples
+        expm feedback gramian gramian_factor load_matrix load_system minimum_energy networks
+        observability plot plucker_matrix refine save_plan simulate sinm steer sweep
+        transition_matrix verify wave_kernels
     """,
     jc.classical: """
         CanonicalForm SpectralForm canonical_form cayley_hamilton_coefficients ode_system

@@ -4,6 +4,7 @@ JAX's own limit on the size is not used: it needs file locks, which network home
 stops caching for good once a run is killed between the two files of an entry.
 """
 
+import atexit
 import contextlib
 import hashlib
 import os
@@ -18,9 +19,48 @@ import jax
 import platformdirs
 
 _MOST_BYTES = 256 * 10**6
+_LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
 _FAILURE = re.compile(r"Error (reading|writing) persistent compilation cache")
 # The lines of Linux's list that say which instructions a processor has, on x86, Arm and the rest.
 _MODEL = re.compile(r"^(?:model name|flags|Features|CPU part|cpu|isa)\s*:.*", re.MULTILINE)
+
+
+def enable_cache() -> None:
+    """Keep compiled code on disk, so that the next run of a script or notebook starts sooner.
+
+    It is the cache of the `jaxctrl` command, and holds all that JAX compiles from now until the
+    process ends, your own functions included. A later process that also calls this reads what it
+    needs for the same shapes, whatever its numbers. It still has to trace the functions.
+
+    The folder is `jaxctrl` in the user's cache folder, such as `~/.cache/jaxctrl`, and is trimmed
+    to 256 MB when the process ends. A folder that JAX has already been given, as by
+    `JAX_COMPILATION_CACHE_DIR`, is used instead and is never trimmed. With
+    `JAX_ENABLE_COMPILATION_CACHE=false` this does nothing. If the folder cannot be made, or other
+    users can write to it, it warns and nothing is kept. A second call changes nothing.
+
+    Example:
+        >>> import jaxctrl as jc
+        >>> jc.enable_cache()
+        >>> print(f"{jc.steer(jc.SecondOrderSystem(0, 1), 0, [1, 0], 1).energy:.4f}")
+        12.0000
+    """
+    settings = jax.config.values
+    if not settings["jax_enable_compilation_cache"]:
+        return
+    if settings["jax_compilation_cache_dir"] is not None:
+        # JAX's default of one second would leave out most of the package's programs.
+        if settings[_LEAST_TIME] == 1 and _LEAST_TIME.upper() not in os.environ:
+            jax.config.update(_LEAST_TIME, 0)
+    elif _folder() is None:
+        warnings.warn(
+            "Compiled code will not be kept, since jaxctrl's cache folder cannot be made or other "
+            "users can write to it; name another in JAX_COMPILATION_CACHE_DIR.",
+            stacklevel=2,
+        )
+    else:
+        until_exit = contextlib.ExitStack()
+        until_exit.enter_context(compilation_cache())
+        atexit.register(until_exit.close)
 
 
 @contextlib.contextmanager
@@ -32,7 +72,7 @@ def compilation_cache() -> Iterator[None]:
     if folder is not None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         # A command compiles many small programs, which JAX would not think worth keeping.
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.config.update(_LEAST_TIME, 0)
     failures, show = [], warnings.showwarning
 
     def divert(message: Warning | str, *details: object, **more: object) -> None:

@@ -35,6 +35,16 @@ for run in range(4):
         print("run", end.code, jax.config.jax_enable_x64, any(hits), bool(entries))
 """
 
+SCRIPT = """
+import jax, jaxctrl
+jax.jit(lambda x: x + 1)(1.0)
+jaxctrl.enable_cache()
+jaxctrl.enable_cache()
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
+print(f"{jaxctrl.expm([[1.0]])[0, 0]:.3f}", "cache_hits" in events, "cache_misses" in events)
+"""
+
 
 @pytest.fixture
 def settings(tmp_path, monkeypatch):
@@ -68,6 +78,51 @@ def test_importing_is_light_and_the_program_caches_and_survives_damage(tmp_path)
     assert lines.count("Controllability: controllable") == 4
     ends = ["False True", "True True", "False False", "False True"]
     assert [line for line in lines if line.startswith("run")] == [f"run 0 True {e}" for e in ends]
+
+
+def test_a_second_script_reads_what_the_first_compiled_and_damage_is_cleared(tmp_path):
+    def run():
+        clean = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+        process = subprocess.run(
+            [sys.executable, "-c", SCRIPT],
+            capture_output=True,
+            text=True,
+            env=clean | {"XDG_CACHE_HOME": str(tmp_path)},
+        )
+        assert process.stderr == ""
+        return process.stdout.split()
+
+    assert run() == ["2.718", "False", "True"]
+    assert run() == ["2.718", "True", "False"]
+    for entry in tmp_path.glob("jaxctrl/*/*-cache"):
+        entry.write_bytes(entry.read_bytes()[:-9])
+    assert run()[:2] == ["2.718", "False"]
+    assert not list(tmp_path.glob("jaxctrl/*/*-cache"))
+
+
+@pytest.mark.parametrize(
+    ("is_on", "least", "variable", "expected"),
+    [(True, 1, None, 0), (True, 1, "1", 1), (True, 5, None, 5), (False, 1, None, 1)],
+)
+def test_a_script_keeps_the_user_s_folder_and_switches(
+    settings, tmp_path, monkeypatch, is_on, least, variable, expected
+):
+    name = "jax_persistent_cache_min_compile_time_secs"
+    monkeypatch.delenv(name.upper(), raising=False)
+    if variable:
+        monkeypatch.setenv(name.upper(), variable)
+    chosen = {"jax_compilation_cache_dir": "mine", "jax_enable_compilation_cache": is_on}
+    settings.update(chosen | {name: least})
+    jc.enable_cache()
+    assert settings == chosen | {name: expected}
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_script_is_told_when_nothing_will_be_kept(settings, tmp_path):
+    (tmp_path / "jaxctrl").touch()
+    with pytest.warns(UserWarning, match="will not be kept"):
+        jc.enable_cache()
+    assert settings["jax_compilation_cache_dir"] is None
 
 
 def test_each_processor_has_a_private_folder(settings, tmp_path, monkeypatch):
