@@ -24,6 +24,7 @@ from jaxctrl._systems.summaries import (
 from jaxctrl._systems.times import clip_sample_time, read_sample_times
 from jaxctrl._tracing.arrays import is_traced
 from jaxctrl._tracing.compilation import compiled
+from jaxctrl._tracing.sampling import chunk_length, sample_in_chunks
 
 
 class Path(eqx.Module):
@@ -214,10 +215,14 @@ def _position(plan: Plan, t: Any, derivative: int = 0) -> Array:
     return _sample(plan, times, read_derivative(plan.system, derivative))
 
 
-@compiled("derivative")
 def _sample(plan: Plan, t: Float[Array, "*times"], derivative: int | None) -> Array:
     """The input if `derivative` is None, and otherwise that derivative of the position."""
+    length = chunk_length(t, plan.system.order * plan.system._size, plan.status.size)
+    return sample_in_chunks(lambda plan, t: _evaluate(plan, t, derivative), plan, t, length)
 
+
+@compiled("derivative")
+def _evaluate(plan: Plan, t: Float[Array, "*times"], derivative: int | None) -> Array:
     def at(path: Path, t: Float[Array, ""]) -> Array:
         system = path.system
         t, valid = clip_sample_time(system, t, path.T)
