@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,13 +13,19 @@ from jaxctrl._linalg.norms import norm
 from jaxctrl._plans.plan import Plan, require_landing, require_one_plan
 from jaxctrl._plans.status import SteeringError
 from jaxctrl._simulation.problem import CAUSES, Outcome
-from jaxctrl._simulation.running import MAX_STEPS, pose, read_max_steps, require_done, run_twice
+from jaxctrl._simulation.running import (
+    MAX_STEPS,
+    explicit_first,
+    pose,
+    read_max_steps,
+    require_done,
+    run_twice,
+)
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.summaries import batch_summary, energy_text, is_printable, summary
 from jaxctrl._tracing.arrays import epsilon, is_traced, real_dtype
-from jaxctrl._tracing.compilation import compiled
 
 # The distance between two runs is one sample of their error, and may be small by chance.
 _SAFETY = 2
@@ -89,7 +96,8 @@ def verify(
     """Integrate `plan.u` from the plan's first state, and measure how far it ends from the target.
 
     The integration is that of `simulate`. It uses no matrix exponential, and nothing of the
-    plan's own motion. It runs twice with different steps, to estimate its own error.
+    plan's own motion. It runs twice with different steps, to estimate its own error. A plain
+    call compiles a small explicit solver, and the implicit one only if the plant is stiff.
 
     Args:
         plan: A plan from `steer` or `refine`.
@@ -121,9 +129,15 @@ def verify(
     if throw and not is_traced(plan.miss) and not np.isfinite(plan.miss):
         require_landing(plan)  # It has no input, and knows why.
     plant = plan.system if system is None else _read_plant(system, plan.system)
-    tol = 10 * plan.tol if tol is None else read_tolerance(tol, plan.tol.dtype)
-    result = _verify(plan, plant, tol, read_max_steps(max_steps))
-    return require_done(result, result._outcome, "The check", SteeringError) if throw else result
+    tol = _promised(plan) if tol is None else read_tolerance(tol, plan.tol.dtype)
+    max_steps = read_max_steps(max_steps)
+    result, outcome = _verify(plant, plan._path.T, plan=plan, tol=tol, max_steps=max_steps)
+    return require_done(result, outcome, "The check", SteeringError) if throw else result
+
+
+def _promised(plan: Plan) -> Float[Array, ""]:
+    """Ten times the plan's tolerance. JAX would compile even this product."""
+    return 10 * plan.tol if is_traced(plan.tol) else jax.device_put(10 * np.asarray(plan.tol))
 
 
 def _read_plant(system: Any, nominal: System) -> System:
@@ -143,12 +157,14 @@ def _read_plant(system: Any, nominal: System) -> System:
     return plant._astype(np.result_type(nominal._dtype, np.complex64 if is_complex else np.float32))
 
 
-@compiled("max_steps")
-def _verify(plan: Plan, plant: System, tol: Array, max_steps: int) -> Verification:
+@explicit_first("max_steps")
+def _verify(
+    plant: System, T: Array, plan: Plan, tol: Array, max_steps: int, is_explicit: bool
+) -> tuple[Verification, Int[Array, ""]]:
     task, real = plan._task, real_dtype(plant._dtype)
-    start, T = task.start.astype(plant._dtype), plan.T.astype(real)
+    start, T = task.start.astype(plant._dtype), T.astype(real)
     kinks = plan._path.junction_times().astype(real)
-    first, second = run_twice(pose(plant, start, plan.u, T, kinks, max_steps))
+    first, second = run_twice(pose(plant, start, plan.u, T, kinks, max_steps), is_explicit)
     outcome = jnp.maximum(first.outcome, second.outcome)
     done = outcome == Outcome.DONE
     reached, again = (task.selector() @ jnp.where(done, run.final, 0) for run in (first, second))
@@ -159,4 +175,4 @@ def _verify(plan: Plan, plant: System, tol: Array, max_steps: int) -> Verificati
     error = _SAFETY * norm(reached - again) + epsilon(real) * norm(reached)
     error = lax.stop_gradient(error / size)
     miss, energy, error = (jnp.where(done, part, jnp.inf) for part in (miss, first.energy, error))
-    return Verification(miss, energy, error, tol, outcome)
+    return Verification(miss, energy, error, tol, outcome), outcome

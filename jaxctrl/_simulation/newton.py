@@ -6,16 +6,16 @@ nodes, factors one matrix and iterates with it. Whether that converged is left t
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from jaxctrl._linalg import factorisations
 from jaxctrl._simulation import radau
 from jaxctrl._simulation.problem import force, force_jacobian
+from jaxctrl._simulation.step import Increments, Step
 from jaxctrl._systems.base import System
 from jaxctrl._tracing.arrays import epsilon
 from jaxctrl._tracing.loops import batch_max, select
@@ -25,25 +25,6 @@ _MOST_SWEEPS = 4
 # turn. Above it that costs too much, and one Jacobian stands for all, with more iterations.
 _MOST_COUPLED_STATES = 32
 _SPLIT_ITERATIONS = 16
-
-
-class Step(NamedTuple):
-    """The data of a step. Row 0 of x is the solution, and row 1 follows its linearisation."""
-
-    system: System
-    times: Float[Array, " s+1"]
-    U: Inexact[Array, "s+1 m"]
-    x: Inexact[Array, "2 N"]
-    h: Float[Array, ""]
-
-
-class Increments(NamedTuple):
-    """Z, which is zero unless `solved`, and the part of its error that its tail does not show."""
-
-    Z: Inexact[Array, "s 2 N"]
-    doubt: Float[Array, "2 N"]
-    resolvents: radau.Resolvents
-    solved: Bool[Array, ""]
 
 
 def collocate(step: Step) -> Increments:
@@ -77,6 +58,17 @@ def collocate(step: Step) -> Increments:
     return Increments(
         jnp.where(solved, Z, 0), jnp.where(solved, doubt, jnp.inf), resolvents, solved
     )
+
+
+def collocate_constant(step: Step, kept: radau.Resolvents) -> Increments:
+    """A step with constant matrices, which reuses the resolvents while its length stays."""
+    (A, B), h = step.system._coefficients(step.times[0]), step.h
+    stale = batch_max(~(abs(h - kept.h) <= epsilon(h.dtype) ** 0.4 * h))
+    kept = lax.cond(stale, lambda: radau.resolvents(A, B, h), lambda: kept)
+    forcing = step.U[1:] @ B.T
+    forcing = jnp.stack([forcing, jnp.zeros_like(forcing)], axis=1)
+    Z, correction = radau.collocate(A, step.x, forcing, h, kept.inverses)
+    return Increments(Z, abs(correction).max(0), kept, jnp.array(True))
 
 
 def _sweep(step: Step, Z: Inexact[Array, "s 2 N"]) -> tuple[Array, Array, Array, radau.Resolvents]:

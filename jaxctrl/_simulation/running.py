@@ -1,13 +1,17 @@
 """Run an initial value problem of either kind of time, and differentiate the run."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, Real
 
+from jaxctrl._simulation import explicit
 from jaxctrl._simulation.problem import CAUSES, InitialValueProblem, Outcome, Run
 from jaxctrl._simulation.sensitivity import Sensitivity, sensitivity
 from jaxctrl._simulation.signals import Signal
@@ -16,10 +20,12 @@ from jaxctrl._systems.base import System
 from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.times import is_valid_horizon
 from jaxctrl._tracing.arrays import is_traced, is_whole
-from jaxctrl._tracing.compilation import full_precision
+from jaxctrl._tracing.compilation import compiled, full_precision
 from jaxctrl._tracing.loops import guarded, select, zeros_unless
+from jaxctrl._tracing.low_optimisation import lightly_compiled
 
 Result = TypeVar("Result")
+Runner = Callable[..., tuple[Any, Int[Array, ""]]]
 
 MAX_STEPS = 2**15
 
@@ -46,17 +52,44 @@ def pose(
     return InitialValueProblem(form, start.reshape(-1), signal, edges, max_steps)
 
 
-def run(problem: InitialValueProblem, times: Real[Array, " times"]) -> Run:
-    """The states at `times` and T, which are NaN after a failure."""
-    value = _evaluate(problem, times, jnp.ones((), times.dtype))
+def explicit_first(*static: str) -> Callable[[Runner], Runner]:
+    """Compile `function(system, ends, ..., is_explicit)`, and choose its solver at each call.
+
+    `ends` is T, or the edges up to T. The function returns a result and an outcome. A plain call
+    tries the explicit solver, and compiles the implicit one only if that fails. A trace cannot know
+    whether it would, and so takes the implicit solver alone. All other arguments go by keyword: the
+    size of the system, and not of these, says whether the code is worth optimising.
+    """
+
+    def decorate(function: Runner) -> Runner:
+        quick = lightly_compiled("is_explicit", *static)(function)
+        general = compiled("is_explicit", *static)(function)
+
+        @functools.wraps(function)
+        def call(system: System, ends: Array, **rest: Any) -> Any:
+            is_plain = _is_plain((system, ends, rest))
+            if is_plain and explicit.is_worth_trying(system, float(np.asarray(ends).max())):
+                result, outcome = quick(system, ends, **rest, is_explicit=True)
+                if int(outcome) == Outcome.DONE:
+                    return result, outcome
+            return general(system, ends, **rest, is_explicit=False)
+
+        return call
+
+    return decorate
+
+
+def run(problem: InitialValueProblem, times: Real[Array, " times"], is_explicit: bool) -> Run:
+    """The states at `times` and T, which are NaN if the implicit solver fails."""
+    value = _evaluate(problem, times, jnp.ones((), times.dtype), is_explicit)
     return _differentiable(value, problem, times)
 
 
-def run_twice(problem: InitialValueProblem) -> tuple[Run, Run]:
+def run_twice(problem: InitialValueProblem, is_explicit: bool) -> tuple[Run, Run]:
     """Two runs that take different steps and round differently. The second has no derivative."""
     times = jnp.zeros(0, problem.edges.dtype)
     variants = jnp.array([1, 0.7], times.dtype)
-    both = lax.map(lambda variant: _evaluate(problem, times, variant), variants)
+    both = lax.map(lambda variant: _evaluate(problem, times, variant, is_explicit), variants)
     first, second = (Run(*parts) for parts in zip(*both, strict=True))
     return _differentiable(first, problem, times), second
 
@@ -73,13 +106,20 @@ def require_done(
     return result
 
 
-def _evaluate(problem: InitialValueProblem, times: Array, variant: Float[Array, ""]) -> Run:
+def _is_plain(arguments: Any) -> bool:
+    # Inside `jit`, even a new constant is traced.
+    return not is_traced((arguments, jax.device_put(np.False_)))
+
+
+def _evaluate(
+    problem: InitialValueProblem, times: Array, variant: Float[Array, ""], is_explicit: bool
+) -> Run:
     # A formula may rightly hold inf, so a system that varies is checked as it runs.
     matrices = problem.system._coefficients(problem.edges[0]) if problem.is_constant else ()
     data = (*matrices, problem.start, problem.edges)
     valid = jnp.stack([jnp.isfinite(array).all() for array in data]).all()
     outcome = jnp.where(valid, Outcome.DONE, Outcome.INVALID)
-    return _solve(*lax.stop_gradient((problem, times)), variant, outcome)
+    return _solve(*lax.stop_gradient((problem, times)), variant, outcome, is_explicit=is_explicit)
 
 
 def _solve(
@@ -89,6 +129,7 @@ def _solve(
     outcome: Array,
     sensitivities: Sensitivity | None = None,
     *,
+    is_explicit: bool = False,
     differentiable: bool = False,
 ) -> Run:
     # A problem that is known to fail stays at rest, so that no NaN reaches the gradients of its
@@ -102,13 +143,18 @@ def _solve(
         problem = eqx.tree_at(lambda p: (p.system.A, p.system.B), problem, data)
     if problem.system.discrete:
         result = iterate(problem, times, variant, differentiable=differentiable)
+    elif is_explicit:
+        result = explicit.integrate(problem, times, variant, outcome)
     else:
-        from jaxctrl._simulation.integration import integrate
+        from jaxctrl._simulation.implicit import integrate
 
         result = integrate(
             problem, times, variant, outcome, sensitivities, differentiable=differentiable
         )
     outcome = jnp.where(sound, result.outcome, outcome)
+    if is_explicit:
+        # A failure is not kept, and NaN would stop a user who has asked JAX to look for it.
+        return result._replace(outcome=outcome)
     values = result[:3]
     lost = jax.tree.map(lambda value: jnp.full_like(value, jnp.nan), values)
     return Run(*select(outcome == Outcome.DONE, values, lost), outcome)

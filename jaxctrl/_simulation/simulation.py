@@ -10,8 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int, Real
 
-from jaxctrl._simulation.problem import CAUSES, InitialValueProblem, Outcome
-from jaxctrl._simulation.running import MAX_STEPS, pose, read_max_steps, require_done, run
+from jaxctrl._simulation.problem import CAUSES, InitialValueProblem, Outcome, Run
+from jaxctrl._simulation.running import (
+    MAX_STEPS,
+    explicit_first,
+    pose,
+    read_max_steps,
+    require_done,
+    run,
+)
 from jaxctrl._simulation.signals import read_signal
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
@@ -21,6 +28,7 @@ from jaxctrl._systems.summaries import batch_summary, horizon_text, is_printable
 from jaxctrl._systems.times import clip_sample_time, read_horizon, read_sample_times, read_times
 from jaxctrl._tracing.arrays import cast, common_dtype, is_traced, real_dtype
 from jaxctrl._tracing.compilation import compiled
+from jaxctrl._tracing.sampling import chunk_length, sample_in_chunks
 
 # Outside a trace, times are padded to a power of two and to at least this many, so that
 # `simulate` and most calls of `x` share one compiled program.
@@ -85,7 +93,11 @@ class Trajectory(eqx.Module):
         sample = functools.partial(_sample, derivative=derivative)
         for _ in range(T.ndim):
             sample = jax.vmap(sample, (0, None))
-        return sample(self, times)
+        length = chunk_length(times, self._final.shape[-1], T.size)
+        if derivative is not None:
+            # Each chunk would run the simulation again.
+            length = _padded_length(times.size, length if T.ndim else _FEWEST_SAMPLES)
+        return sample_in_chunks(sample, self, times, length)
 
     def __repr__(self) -> str:
         if not is_printable(self, self._outcome):
@@ -122,8 +134,9 @@ def simulate(
 ) -> Trajectory:
     """Follow a system from x0 over [0, T] under the input u.
 
-    Continuous time is integrated by adaptive Radau IIA collocation, an implicit method of order
-    23 (15 in single precision) that suits stiff and other systems alike. Discrete time is stepped.
+    Continuous time is integrated by adaptive Radau IIA collocation, of order 23 (15 in single
+    precision). A plain call solves the steps explicitly, which compiles quickly, and turns to an
+    implicit solver if the system is stiff. Discrete time is stepped.
 
     Args:
         system: Any system, or an object that `as_system` takes.
@@ -143,8 +156,8 @@ def simulate(
     Returns:
         A `Trajectory`. For a smooth input, each state is accurate to about 1e-9 of the largest
         value it has had (1e-4 in single precision), and at T usually to rounding. A step costs
-        O(n²), and a change of step length O(n³), as does each step of a time-varying or semilinear
-        system. Memory does not grow with the number of steps.
+        O(n²). In the implicit solver a change of step length costs O(n³), as does each step of a
+        time-varying or semilinear system. Memory does not grow with the number of steps.
 
     Raises:
         ValueError: If an argument has the wrong shape or is not finite, or u cannot be traced.
@@ -182,18 +195,29 @@ def _read_jumps(system: System, jumps: Any) -> Real[Array, " jumps"]:
 _pose = compiled("max_steps")(pose)
 
 
+def _padded_length(count: int, least: int) -> int:
+    return max(least, 1 << (count - 1).bit_length())
+
+
 def _states(problem: InitialValueProblem, times: Any) -> tuple[Array, Array, Array]:
     """The final state, the states at a vector of times with some rows more, and the outcome."""
     if not is_traced((problem, times)):
-        size = max(_FEWEST_SAMPLES, 1 << (len(times) - 1).bit_length())
+        size = _padded_length(len(times), _FEWEST_SAMPLES)
         times = jax.device_put(np.pad(times, (0, size - len(times))))
-    return _run(problem, times)
+    result, outcome = _run(problem.system, problem.edges, problem=problem, times=times)
+    return result.final, result.samples, outcome
 
 
-@compiled()
-def _run(problem: InitialValueProblem, times: Real[Array, " times"]) -> tuple[Array, Array, Array]:
-    result = run(problem, times)
-    return result.final, result.samples, result.outcome
+@explicit_first()
+def _run(
+    _system: System,
+    _edges: Array,
+    problem: InitialValueProblem,
+    times: Real[Array, " times"],
+    is_explicit: bool,
+) -> tuple[Run, Int[Array, ""]]:
+    result = run(problem, times, is_explicit)
+    return result, result.outcome
 
 
 def _sample(trajectory: Trajectory, t: Real[Array, "*times"], derivative: int | None) -> Array:

@@ -1,4 +1,4 @@
-"""The choice of step lengths for the collocation solver.
+"""The choice of step lengths for the collocation solvers.
 
 A step is kept when the last Chebyshev coefficients of the state and of the input are small, so
 the solution is accurate between the steps, and its ends are accurate to rounding. Lengths change
@@ -8,12 +8,9 @@ Under `vmap` the whole batch takes the same steps. What the members have in comm
 input or the system, is then evaluated once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import diffrax
-import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._simulation.problem import Outcome
@@ -63,64 +60,50 @@ class Ledger(NamedTuple):
         )
 
 
-class TailController(diffrax.AbstractStepSizeController):
-    """Steps through a time in which the k-th smooth piece of the input is [k, k + 1]."""
+def adapt(
+    step: Evidence,
+    ledger: Ledger,
+    t0: Float[Array, ""],
+    t1: Float[Array, ""],
+    first_step: Float[Array, ""],
+    error_order: int,
+    max_steps: int,
+) -> tuple[Bool[Array, ""], Float[Array, ""], Float[Array, ""], Ledger]:
+    """Whether to keep the step from t0 to t1, the ends of the next one, and the new ledger.
 
-    ledger: Ledger
-    first_step: Float[Array, ""]
-    max_steps: int = eqx.field(static=True)
+    In these times, the k-th smooth piece of the input is [k, k + 1].
+    """
+    eps, solved = epsilon(t0.dtype), step.solved > 0  # Diffrax makes it a float
+    input_peak = jnp.maximum(ledger.input_peak, jnp.where(solved, step.input_peak, 0))
+    excess = jnp.maximum(_excess(step, input_peak), (step.share / _LONGEST) ** error_order)
+    excess = jnp.where(solved, excess, jnp.inf)
 
-    def wrap(self, direction: Any) -> "TailController":
-        return self
+    halvings = jnp.clip(jnp.ceil(jnp.log2(excess) / error_order), 0, 4).astype(int)
+    hopeful = ledger.attempts >= ledger.next_try
+    halvings = jnp.where(excess < jnp.where(hopeful, 0.1, 0.5 / 2**error_order), -1, halvings)
+    shortest = 32 * eps * jnp.maximum(t1, eps)
+    too_short = (t1 - t0 < 2 * shortest) | (step.blur > 1 / 32)
+    halvings = jnp.where(too_short, jnp.minimum(halvings, 0), halvings)
 
-    def init(self, terms: Any, t0: Any, *_: Any, **__: Any) -> tuple[Array, Ledger]:
-        return t0 + self.first_step, self.ledger
+    demanded = ledger.demanded + (halvings >= 0)
+    finite = jnp.isfinite(step.state_peak[0]).all() & jnp.isfinite(step.state_tail).all()
+    outcome = jnp.where(demanded > max_steps, Outcome.STEP_LIMIT, Outcome.DONE)
+    outcome = jnp.where(finite | ~solved, outcome, Outcome.NOT_FINITE)
+    outcome = jnp.where(too_short & ~solved, Outcome.BREAKDOWN, outcome)
+    outcome = jnp.where(ledger.outcome == Outcome.DONE, outcome, ledger.outcome)
+    running = outcome == Outcome.DONE
 
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Ledger,
-    ) -> tuple[Bool[Array, ""], Array, Array, bool, Ledger, diffrax.RESULTS]:
-        step, ledger, t0, t1 = lax.stop_gradient((y_error, controller_state, t0, t1))
-        eps, solved = epsilon(t0.dtype), step.solved > 0  # Diffrax has made it a float
-        input_peak = jnp.maximum(ledger.input_peak, jnp.where(solved, step.input_peak, 0))
-        excess = jnp.maximum(_excess(step, input_peak), (step.share / _LONGEST) ** error_order)
-        excess = jnp.where(solved, excess, jnp.inf)
+    halvings = batch_max(jnp.where(running, halvings, -1))
+    keep = halvings <= 0
+    start = jnp.where(keep, t1, t0)
+    length = jnp.maximum((t1 - t0) * 2 / (1 << (halvings + 1)).astype(t0.dtype), shortest)
+    length = jnp.where(keep & (start == jnp.floor(start)), first_step, length)
+    end = jnp.minimum(start + length, jnp.floor(start) + 1)
 
-        halvings = jnp.clip(jnp.ceil(jnp.log2(excess) / error_order), 0, 4).astype(int)
-        hopeful = ledger.attempts >= ledger.next_try
-        halvings = jnp.where(excess < jnp.where(hopeful, 0.1, 0.5 / 2**error_order), -1, halvings)
-        shortest = 32 * eps * jnp.maximum(t1, eps)
-        too_short = (t1 - t0 < 2 * shortest) | (step.blur > 1 / 32)
-        halvings = jnp.where(too_short, jnp.minimum(halvings, 0), halvings)
-
-        demanded = ledger.demanded + (halvings >= 0)
-        finite = jnp.isfinite(step.state_peak[0]).all() & jnp.isfinite(step.state_tail).all()
-        outcome = jnp.where(demanded > self.max_steps, Outcome.STEP_LIMIT, Outcome.DONE)
-        outcome = jnp.where(finite | ~solved, outcome, Outcome.NOT_FINITE)
-        outcome = jnp.where(too_short & ~solved, Outcome.BREAKDOWN, outcome)
-        outcome = jnp.where(ledger.outcome == Outcome.DONE, outcome, ledger.outcome)
-        running = outcome == Outcome.DONE
-
-        halvings = batch_max(jnp.where(running, halvings, -1))
-        keep = halvings <= 0
-        start = jnp.where(keep, t1, t0)
-        length = jnp.maximum((t1 - t0) * 2 / (1 << (halvings + 1)).astype(t0.dtype), shortest)
-        length = jnp.where(keep & (start == jnp.floor(start)), self.first_step, length)
-        end = jnp.minimum(start + length, jnp.floor(start) + 1)
-
-        worst_tail = jnp.maximum(ledger.worst_tail, jnp.where(keep, step.state_tail[0].max(), 0))
-        next_try = jnp.where(hopeful & ~keep, 2 * ledger.attempts, ledger.next_try)
-        ledger = Ledger(outcome, ledger.attempts + 1, next_try, demanded, input_peak, worst_tail)
-        results: Any = diffrax.RESULTS
-        result = results.where(batch_max(running), results.successful, results.nonfinite)
-        return keep, start, end, False, ledger, result
+    worst_tail = jnp.maximum(ledger.worst_tail, jnp.where(keep, step.state_tail[0].max(), 0))
+    next_try = jnp.where(hopeful & ~keep, 2 * ledger.attempts, ledger.next_try)
+    ledger = Ledger(outcome, ledger.attempts + 1, next_try, demanded, input_peak, worst_tail)
+    return keep, start, end, ledger
 
 
 def _excess(step: Evidence, input_peak: Float[Array, " signals"]) -> Float[Array, ""]:

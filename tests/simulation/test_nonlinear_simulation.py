@@ -59,6 +59,7 @@ def reference(x0, times, u=lambda t: np.sin(3 * t), method="DOP853", **changes):
         pytest.param({"kick": 5.0, "tau": 0.3751}, [1.0, 0.0], 1e-7, id="switch after a step"),
     ],
 )
+@pytest.mark.usefixtures("either_solver")
 def test_motion_agrees_with_scipy(changes, x0, tol):
     times = np.linspace(0, 3, 31)
     expected = reference(
@@ -68,12 +69,14 @@ def test_motion_agrees_with_scipy(changes, x0, tol):
     assert (abs(found - expected).max(0) <= tol * abs(expected).max(0)).all()
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_a_state_that_fades_and_returns_keeps_its_digits():
     # exp(-200 sin t) falls to 1e-87.
     trajectory = jc.simulate(plant(swell=-200.0, mass=np.inf), [1, 0], np.pi, wave)
     assert trajectory.x(np.pi)[0] == pytest.approx(1, rel=1e-11)
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_the_derivative_of_the_state_includes_f():
     trajectory = jc.simulate(plant(square=1.0, mass=np.inf), [1, 0], 0.99, wave)
     assert trajectory.x(0.99, derivative=1)[0] == pytest.approx(1e4, rel=1e-11)

@@ -68,6 +68,7 @@ def test_integer_matrices_decay_like_floating_point_ones():
         pytest.param(A, [0, 0], 5, {"a": 1.0, "w": 200.0}, id="fast input"),
     ],
 )
+@pytest.mark.usefixtures("either_solver")
 def test_smooth_motion_is_accurate_between_steps_and_at_the_end(A, x0, T, signal):
     A, times = np.array(A, float), np.linspace(0, T, 101)
     trajectory = simulate(jc.LinearSystem(A, B), x0, T, wave(**signal))
@@ -80,6 +81,7 @@ def test_smooth_motion_is_accurate_between_steps_and_at_the_end(A, x0, T, signal
 
 
 @pytest.mark.parametrize("tau", [0.7, 2.5])
+@pytest.mark.usefixtures("either_solver")
 def test_a_jump_that_is_not_listed_is_found(tau):
     times = np.linspace(0, 5, 101)
     trajectory = simulate(jc.LinearSystem(A, B), [0, 0], 5, wave(b=1.0, tau=tau))
@@ -139,6 +141,7 @@ def test_the_inputs_of_different_plans_share_compiled_code(caplog):
     np.testing.assert_allclose(reached, [3, -2], rtol=1e-13)
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_second_order_complex_single_precision_with_listed_jumps():
     K, single = 4 + 1j, np.complex64
     system = jc.SecondOrderSystem(single(2 * K), single(2), M=single(2))

@@ -1,0 +1,129 @@
+"""The solver for a plant that is not stiff: Radau IIA collocation by Picard iteration.
+
+Repeating Z ← h a F(Z) needs nothing but rates, so each step is one of an explicit Runge-Kutta
+method. It converges while h times the fastest rate is below about 4, and then the step is the
+implicit solver's, to rounding. The loop is a bare one, since Diffrax takes longer to import and to
+trace than all of this takes to compile.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Real
+
+from jaxctrl._simulation import radau
+from jaxctrl._simulation.problem import InitialValueProblem, Outcome, Run, force
+from jaxctrl._simulation.step import Increments, State, Step, conclude, first_state, take_step
+from jaxctrl._simulation.step_control import Ledger, adapt
+from jaxctrl._systems.base import System
+from jaxctrl._systems.linear import TimeInvariantSystem
+from jaxctrl._tracing.arrays import epsilon
+from jaxctrl._tracing.loops import select
+
+_MOST_ITERATIONS = 32
+# A plant is stiff if the iteration fails on a step that is less than this share of the horizon.
+_STIFF = 1 / 100
+# No step that is allowed converges once T times the spectral radius passes this.
+_HOPELESS = 10 / _STIFF
+# A longer run repays the compilation of the implicit solver.
+_MOST_ATTEMPTS = 1024
+
+
+class _Progress(NamedTuple):
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    # The longest step worth trying, as a share of the horizon.
+    longest: Float[Array, ""]
+    state: State
+    ledger: Ledger
+
+
+def is_worth_trying(system: System, T: float) -> bool:
+    """False where the known numbers already show that the solver would give up."""
+    if system.discrete or not isinstance(system, TimeInvariantSystem):
+        return not system.discrete
+    A = np.asarray(system.first_order().A)
+    if not np.isfinite(A).all():
+        return False
+    # The norm is a cheap bound, but depends on the units of the states.
+    return bool(
+        float(np.linalg.norm(A, 1)) * T <= _HOPELESS
+        or float(abs(np.linalg.eigvals(A)).max()) * T <= _HOPELESS
+    )
+
+
+def integrate(
+    problem: InitialValueProblem,
+    times: Real[Array, " times"],
+    first_step: Float[Array, ""],
+    outcome: Int[Array, ""],
+) -> Run:
+    """As `implicit.integrate`, but it gives up early, so a failure says nothing of the plant."""
+    pieces, order = len(problem.edges) - 1, len(radau.tableau(problem.start.dtype).a) - 1
+    shares = jnp.diff(problem.edges) / problem.edges[-1]
+
+    def unfinished(now: _Progress) -> Bool[Array, ""]:
+        hopeful = (now.ledger.attempts < _MOST_ATTEMPTS) & (now.longest >= _STIFF / 2)
+        return hopeful & (now.start < pieces) & (now.ledger.outcome == Outcome.DONE)
+
+    def attempt(now: _Progress) -> _Progress:
+        end = jnp.minimum(now.end, now.start + now.longest / shares[now.start.astype(int)])
+        span = jnp.stack([now.start, end])
+        state, step, _ = take_step(_collocate, problem, times, None, span, now.state)
+        keep, start, end, ledger = adapt(
+            step, now.ledger, now.start, end, first_step, order, problem.max_steps
+        )
+        longest = jnp.where(step.solved, now.longest, step.share / 2)
+        return _Progress(start, end, longest, select(keep, state, now.state), ledger)
+
+    zero = jnp.zeros_like(first_step)
+    ledger = Ledger.open(outcome, jnp.zeros(problem.system._inputs, zero.dtype))
+    first = _Progress(zero, first_step, zero + 1, first_state(problem, times, outcome), ledger)
+    last = lax.while_loop(unfinished, attempt, first)
+    return conclude(last.state, last.ledger, last.start == pieces)
+
+
+def _collocate(step: Step) -> Increments:
+    """Iterate until the last correction is no larger than the rounding of the rates."""
+    system, times, U, x, h = step
+    method, eps = radau.tableau(x.dtype), epsilon(x.dtype)
+    # Constant matrices stay unbatched.
+    axis = None if isinstance(system, TimeInvariantSystem) else 0
+    A, B = jax.vmap(system._coefficients, out_axes=axis)(times)
+    forcing = jnp.pad(U[:, None] @ B.mT, ((0, 0), (0, 1), (0, 0)))
+
+    def forces(t: Array, x: Array) -> Array:
+        value, slope = jax.jvp(lambda x: force(system, t, x), (x[0],), (x[1],))
+        # f may be finite where its derivative is not, as ‖x‖x is at rest.
+        return jnp.stack([value, jnp.where(jnp.isfinite(slope), slope, 0)])
+
+    gains = (h * (abs(M) if axis is None else abs(M).max(0)) for M in (A, B))
+    resolvents = radau.Resolvents(h, jnp.zeros(0), *gains)
+    # With a zero row and column for the step's start, whose rate is wanted for the defect.
+    a = np.pad(method.a, ((1, 0), (1, 0)))
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, old, *_ = state
+        X = x + old
+        rates = X @ A.mT + forcing
+        if not system._is_linear:
+            rates += jax.vmap(forces)(times, X)
+        Z = h * jnp.tensordot(a, rates, 1)
+        size = (abs(X) + h * abs(rates)).max(0)
+        noise = eps * (size + size @ resolvents.state_gain.T + eps * size.max(1, keepdims=True))
+        return count + 1, Z, rates[0], (abs(Z - old) <= noise).all()
+
+    def unsettled(state: tuple[Array, ...]) -> Array:
+        return (state[0] < _MOST_ITERATIONS) & ~state[-1]
+
+    first = jnp.array(0), jnp.zeros_like(forcing), jnp.zeros_like(x), jnp.array(False)
+    _, Z, rate, solved = lax.while_loop(unsettled, iterate, first)
+    solved &= jnp.isfinite(Z).all()
+    doubt = jnp.zeros(x.shape, h.dtype)
+    if axis is not None:
+        # No node would see a jump in A, B or f that comes before the first.
+        doubt = method.points[1] * abs(h * rate - jnp.tensordot(method.differentiate[0], Z, 1))
+    return Increments(jnp.where(solved, Z[1:], 0), doubt, resolvents, solved)
