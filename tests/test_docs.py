@@ -1,6 +1,5 @@
 """The Python in the README and the manual runs, a page at a time, and their links hold."""
 
-import doctest
 import json
 import re
 import runpy
@@ -8,11 +7,12 @@ from pathlib import Path
 
 import pytest
 
+from tests.pages import RUN, promised_output, run
+
 ROOT = Path(__file__).parent.parent
 README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md")), ROOT / "experiments" / "README.md"]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-RUN = re.compile(r"^```(python|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FENCED = re.compile(r"^ *(```+|~~~+) *(\w*).*?\n(.*?)^ *\1", re.MULTILINE | re.DOTALL)
 INDENTED = re.compile(r"^(?: {4}|\t).*", re.MULTILINE)
 # Formulas and printed results are set in blocks too, so Python is told by what only it has.
@@ -38,23 +38,6 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
-def run(text, name):
-    """Run the blocks in turn. What a session shows after its prompts has to come out."""
-    names = {}
-    for language, code in RUN.findall(text):
-        if language == "python":
-            exec(compile(code, name, "exec"), names)
-            continue
-        session = doctest.DocTestParser().get_doctest(code, names, name, name, 0)
-        flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-        result = doctest.DocTestRunner(verbose=False, optionflags=flags).run(
-            session, clear_globs=False
-        )
-        assert result.attempted
-        assert not result.failed
-        names = session.globs
-
-
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES[1:] if RUN.search(page.read_text("utf-8"))],
@@ -74,7 +57,7 @@ def test_a_session_with_a_wrong_result_fails():
 def test_the_readme_prints_what_its_comments_say(capsys):
     text = README.read_text("utf-8")
     run(text, README.name)
-    expected = re.findall(r"^print\(.*  # (.*)", text, re.MULTILINE)
+    expected = promised_output(text)
     assert expected
     assert capsys.readouterr().out.splitlines() == expected
 
