@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL ?= $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test test-all lint docs notebooks papers studies bench install
+.PHONY: demo test test-slow test-all lint docs notebooks papers studies bench install
 
 demo: $(VENV)/installed
 	$(BIN)/jaxctrl demo
@@ -12,7 +12,8 @@ demo: $(VENV)/installed
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8
 
 test: ONLY := and not slow
-test test-all: $(VENV)/installed-test
+test-slow: ONLY := and slow
+test test-slow test-all: $(VENV)/installed-test
 	$(PYTEST) --dist worksteal -m "optimized $(ONLY)"
 	$(PYTEST) --dist loadfile -m "not optimized $(ONLY)"
 
