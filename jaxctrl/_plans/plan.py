@@ -1,6 +1,7 @@
 """The result of steering."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -139,12 +140,12 @@ class Plan(eqx.Module):
     @property
     def input_energy(self) -> Float[Array, " m"]:
         """Each input's share of `energy`, never negative. All are `inf` unless the plan is `ok`."""
-        return _input_energy(self)
+        return _input_energy(self._prepared())
 
     @property
     def cost(self) -> Float[Array, ""]:
         """The value of the `cost` given to `steer`, or else `energy`. It is `inf` unless `ok`."""
-        return _cost(self) if self._has_cost else self.energy
+        return _cost(self._prepared()) if self._has_cost else self.energy
 
     @property
     def root_locus(self) -> Any:
@@ -163,7 +164,7 @@ class Plan(eqx.Module):
         discrete time they are whole steps, and the input at step T, which acts on nothing, is
         zero. For a time-invariant linear system, each time costs O(n² log(‖A‖T)).
         """
-        return jax.tree_util.Partial(_input, self)
+        return jax.tree_util.Partial(_input, self._prepared())
 
     @property
     def x(self) -> Callable[..., Inexact[Array, "*times n"]]:
@@ -171,7 +172,7 @@ class Plan(eqx.Module):
 
         In continuous time, `derivative` may be anything up to the order of the system.
         """
-        return jax.tree_util.Partial(_position, self)
+        return jax.tree_util.Partial(_position, self._prepared())
 
     @property
     def _task(self) -> Task:
@@ -180,6 +181,10 @@ class Plan(eqx.Module):
     @property
     def _has_cost(self) -> bool:
         return self._path.has_cost()
+
+    def _prepared(self) -> "Plan":
+        path = self._path.prepared()
+        return self if path is self._path else dataclasses.replace(self, _path=path)
 
     def __repr__(self) -> str:
         if not is_printable(self, self.status):

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._linalg.norms import norm
+from jaxctrl._plans.landing import lands, miss_scale
 from jaxctrl._plans.plan import Plan, require_landing, require_one_plan
 from jaxctrl._plans.status import SteeringError
 from jaxctrl._simulation.problem import CAUSES, Outcome
@@ -59,7 +60,7 @@ class Verification(eqx.Module):
     @property
     def ok(self) -> Bool[Array, ""]:
         """Whether the input is shown to land: `miss + error <= tol`."""
-        return self.miss + self.error <= self.tol
+        return lands(self.miss + self.error, self.tol)
 
     @property
     def conclusive(self) -> Bool[Array, ""]:
@@ -131,7 +132,9 @@ def verify(
     plant = plan.system if system is None else _read_plant(system, plan.system)
     tol = _promised(plan) if tol is None else read_tolerance(tol, plan.tol.dtype)
     max_steps = read_max_steps(max_steps)
-    result, outcome = _verify(plant, plan._path.T, plan=plan, tol=tol, max_steps=max_steps)
+    result, outcome = _verify(
+        plant, plan._path.T, plan=plan._prepared(), tol=tol, max_steps=max_steps
+    )
     return require_done(result, outcome, "The check", SteeringError) if throw else result
 
 
@@ -169,8 +172,7 @@ def _verify(
     done = outcome == Outcome.DONE
     reached, again = (task.selector() @ jnp.where(done, run.final, 0) for run in (first, second))
 
-    size = jnp.maximum(norm(task.start), norm(task.target))
-    size = jnp.where(size > 0, size, 1)
+    size = miss_scale(norm(task.start), norm(task.target))
     miss = norm(reached - task.target.reshape(-1)) / size
     error = _SAFETY * norm(reached - again) + epsilon(real) * norm(reached)
     error = lax.stop_gradient(error / size)

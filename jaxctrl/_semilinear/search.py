@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxctrl._collocation import collocation
 from jaxctrl._linalg.norms import norm
+from jaxctrl._plans.landing import lands
 from jaxctrl._semilinear.fixed_point import Equations, Homotopy, Iterate
 from jaxctrl._tracing.arrays import epsilon
 from jaxctrl._tracing.loops import batch_max, repeat, select
@@ -92,8 +93,8 @@ def iterate(equations: Equations, tol: Float[Array, ""]) -> Search:
     search, _, F, *_ = lax.while_loop(lambda state: batch_max(state[-1]), advance, first)
     search = search._replace(found=equations.steer_against(F))
     # A linear part that cannot reach the target may still get there with the force's help.
-    lands = _residual(equations, search.found, equations.forces(search.found.X)) <= tol
-    return search._replace(converged=search.converged & lands)
+    residual = _residual(equations, search.found, equations.forces(search.found.X))
+    return search._replace(converged=search.converged & lands(residual, tol))
 
 
 def least_step(dtype: np.dtype) -> float:
@@ -123,7 +124,7 @@ def continue_by_newton(equations: Equations, search: Search, tol: Float[Array, "
     eps, zero, unknown = epsilon(tol.dtype), jnp.zeros_like(tol), jnp.full_like(tol, jnp.inf)
     goal, drift = equations.goal, equations.drift()
     linear = equations.steer_against(jnp.zeros_like(drift.X))
-    reachable = _residual(equations, linear, None) <= tol
+    reachable = lands(_residual(equations, linear, None), tol)
     extent = jnp.where(reachable, largest(linear.X), goal.scale)
     fragile_gain = _FRAGILE * norm(equations.reach.inputs)
 
