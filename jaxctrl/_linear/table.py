@@ -27,7 +27,7 @@ def table_problem(
     tol: Float[Array, ""],
     pairs: bool,
 ) -> tuple[Model, Ends]:
-    """From each start to the target in its row, or to every target. A position is left from rest."""
+    """From each start, at rest, to the target in its row or to every target."""
     if pairs:
         nothing = jnp.zeros_like(starts)
         starts, targets = jnp.vstack([starts, nothing]), jnp.vstack([nothing, targets])

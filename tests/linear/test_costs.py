@@ -217,10 +217,10 @@ def test_other_kinds_of_system_and_endless_horizons_are_refused():
 @pytest.mark.parametrize(("state", "expected"), [(3, [3, 0]), ([3, 4], [3, 4])])
 def test_above_order_one_a_weight_is_on_the_position_or_the_whole_state(state, expected):
     cost, system = jc.QuadraticCost(state, reference=5), jc.SecondOrderSystem(0, 1)
-    (S, R, reference), valid = jax.jit(dense_weights)(cost, system)
+    S, R, reference, valid = jax.jit(dense_weights)(cost, system)
     assert valid
     assert (S.tolist(), R.tolist()) == (np.diag(expected).tolist(), [[1]])
-    assert reference.tolist() == [5, 0]
+    assert reference.tolist() == [[5], [0]]
 
 
 def test_refining_trades_the_cost_for_the_least_energy():

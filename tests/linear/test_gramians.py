@@ -6,10 +6,13 @@ import scipy.io
 import scipy.linalg
 
 import jaxctrl as jc
-from jaxctrl._linear.gramians import _quick_factor
+from jaxctrl._linear.gramians import _direct
+from jaxctrl._linear.problem import Model
 from tests.reference import EPS, exact_response, relative_error, rod
 
-quick_factor = jax.jit(_quick_factor)
+
+def is_direct(system, T):
+    return bool(_direct(Model(system, np.asarray(T, float)), factor=True)[1].value)
 
 
 def exact_gramian(A, B, T, **options):
@@ -66,18 +69,19 @@ def test_the_factor_resolves_what_the_gramian_cannot():
     assert relative_error(L, expected) < 1e-13
 
 
-def test_a_large_factor_is_quick_only_where_every_row_keeps_its_digits():
+def test_a_large_factor_is_direct_only_where_every_row_keeps_its_digits():
     rng, n = np.random.default_rng(0), 20
     G, B = rng.normal(size=(n, n)), rng.normal(size=(n, 2))
     symmetric, graded = (G + G.T) / n**0.5, (rod(n)[0], np.eye(n, 1) * [1, 0])
-    for (A, inputs), T, is_quick in [
-        ((symmetric, B), 0.5, True),
-        ((symmetric - 3 * np.eye(n), B), 9.0, True),
+    for (A, inputs), T, expected in [
+        ((symmetric, np.eye(n)), 0.1, True),
+        ((symmetric, B), 0.5, False),
+        ((symmetric - 3 * np.eye(n), B), 9.0, False),
         ((symmetric - 3 * np.eye(n), B), np.inf, False),
         (graded, 4.0, False),
     ]:
         system = jc.LinearSystem(A, inputs)
-        assert quick_factor(system, np.float64(T))[1] == is_quick
+        assert is_direct(system, T) == expected
         L = jc.gramian_factor(system, T)
         rates, modes = np.linalg.eigh(A)
         sums, driven = rates + rates[:, None], modes.T @ inputs

@@ -5,12 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from jaxctrl._linear.dense_output import LinearPath
-from jaxctrl._linear.shortcut import energy_from_gramian
-from jaxctrl._linear.tabulated import TabulatedPath
 from numpy.testing import assert_allclose
 
 import jaxctrl as jc
+from jaxctrl._linear.energy import _direct_gradient
+from jaxctrl._linear.problem import read_problem
 from jaxctrl._systems.states import read_task
 from tests.reference import EPS, distance, integrate, relative_error
 
@@ -38,14 +37,14 @@ def textbook(A, B, x0, x1, T, times, C=None):
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-def test_a_tabulated_plan_matches_the_textbook_and_lands(is_complex):
+def test_a_direct_plan_matches_the_textbook_and_lands(is_complex):
     A, B, x0, x1 = problem(0, is_complex)
     C = B[:5] * np.arange(1, 6)[:, None] if is_complex else None
     x1 = x1[:5] if is_complex else x1
     for T in (1e-3, 0.4, 1.2):
         plan = jc.steer(jc.LinearSystem(A, B), x0, x1, T, output=C)
         energy, u, x, W = textbook(A, B, x0, x1, T, T * TIMES, C)
-        assert isinstance(plan._path, TabulatedPath)
+        assert plan._path.is_direct
         assert plan.energy == pytest.approx(energy, rel=100 * EPS)
         assert plan.condition == pytest.approx(np.linalg.cond(W), rel=1e-10)
         assert relative_error(plan.u(T * TIMES), u) < 100 * EPS
@@ -56,23 +55,30 @@ def test_a_tabulated_plan_matches_the_textbook_and_lands(is_complex):
     assert relative_error(jax.jacfwd(plan.x)(0.3), plan.x(0.3, derivative=1)) < 100 * EPS
 
 
-def test_what_the_table_cannot_vouch_for_is_factored():
+def test_what_the_direct_method_cannot_vouch_for_is_factored():
     A, B, x0, x1 = problem(1)
-    weak = B * np.where(np.arange(N) < 20, 1e-5, 1)
+    weak = B * np.where(np.arange(N) < 20, 1e-7, 1)
     for inputs, T, tol in [(weak, 1, None), (B, 100, None), (B, 1, 2e-14)]:
         plan = jc.steer(jc.LinearSystem(A - np.eye(N), inputs), x0, x1, T, tol=tol)
-        assert isinstance(plan._path, LinearPath)
+        assert not plan._path.is_direct
         assert distance(plan, integrate(plan)[0]) <= 10 * plan.miss
     with pytest.raises(jc.SteeringError):
         jc.steer(jc.LinearSystem(A, 0 * B), x0, x1, 1)
 
 
-def test_traced_plans_of_both_forms_can_be_mixed_in_one_batch():
+@pytest.mark.parametrize("stacked", [False, True])
+def test_traced_plans_of_both_methods_can_be_mixed_in_one_batch(stacked):
+    def steer(B, tol):
+        return jc.steer(jc.LinearSystem(A, B), x0, x1, 1, tol=tol, throw=False)
+
     A, B, x0, x1 = problem(2)
-    steer = jax.jit(lambda B: jc.steer(jc.LinearSystem(A, B), x0, x1, 1, throw=False))
-    inputs = B, B * np.where(np.arange(N) < 20, 0.01, 1), np.nan * B
-    plans = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(steer, inputs))
-    assert plans._path.is_tabulated.tolist() == [True, False, False]
+    inputs = np.array([B, B * np.where(np.arange(N) < 20, 0.01, 1), np.nan * B])
+    tols = np.array([1e-6, 1e-12, 1e-6])
+    if stacked:
+        plans = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(jax.jit(steer), inputs, tols))
+    else:
+        plans = jax.vmap(steer)(inputs, tols)
+    assert plans._path.is_direct.tolist() == [True, False, False]
     assert plans.ok.tolist() == [True, True, False]
     u, slopes = plans.u(TIMES), jax.grad(lambda t: plans.x(t)[:2, 0].sum())(0.3)
     for k in (0, 1):
@@ -88,34 +94,32 @@ def test_traced_plans_of_both_forms_can_be_mixed_in_one_batch():
     assert np.isnan(u[2]).all()
 
 
-def test_a_plan_that_is_differentiated_from_outside_a_jit_is_factored():
+def test_a_plan_that_is_differentiated_from_outside_a_jit_stays_direct():
     A, B, x0, x1 = problem(3)
 
     @jax.jit
     def sampled(x1):
         plan = jc.steer(jc.LinearSystem(A, B), x0, x1, 1, throw=False)
-        return plan.u(TIMES), plan._path.is_tabulated
+        return plan.u(TIMES), plan._path.is_direct
 
-    _, change, is_tabulated = jax.jvp(sampled, (x1,), (x0,), has_aux=True)
-    assert not is_tabulated
+    _, change, is_direct = jax.jvp(sampled, (x1,), (x0,), has_aux=True)
+    assert is_direct
     assert relative_error(change, textbook(A, B, 0 * x0, x0, 1, TIMES)[1]) < 100 * EPS
 
 
-def test_many_targets_share_one_factorisation_and_keep_no_tables():
+def test_many_targets_share_one_factorisation():
     A, B, x0, _ = problem(4)
 
-    def bytes_for(count):
-        def path(x1):
-            return jc.steer(jc.LinearSystem(A, B), x0, x1, 1, throw=False)._path.tabulated.states
+    def matrices(x1):
+        path = jc.steer(jc.LinearSystem(A, B), x0, x1, 1, throw=False)._path
+        return path.direct.inverse, path.square_root.doubled
 
-        return jax.eval_shape(jax.vmap(path, out_axes=None), np.ones((count, N))).size
-
-    assert bytes_for(65) > 0
-    with pytest.raises(ValueError, match="out_axes"):
-        bytes_for(64)
+    # JAX refuses these axes for a result that has a copy for each target.
+    shapes = jax.eval_shape(jax.vmap(matrices, out_axes=None), np.ones((65, N)))
+    assert shapes[0].shape == (N, N)
 
 
-def test_a_gradient_takes_the_shortcut_only_if_the_weak_directions_are_accurate_too():
+def test_a_gradient_is_direct_only_if_the_weak_directions_are_accurate_too():
     random = np.random.default_rng(0)
     adjacency, (x0, x1) = random.random((N, N)), random.normal(size=(2, N))
 
@@ -127,7 +131,8 @@ def test_a_gradient_takes_the_shortcut_only_if_the_weak_directions_are_accurate_
     @jax.jit
     def is_trusted(weights):
         problem = read_task(jc.networks.system(adjacency, weights, discrete=True), x0, x1, None)
-        return energy_from_gramian(*problem, jnp.asarray(2.0), 1e-6, differentiable=True)[1]
+        model, ends = read_problem(*problem, jnp.asarray(2.0), jnp.asarray(1e-6))
+        return _direct_gradient(model, ends, varied=(False, True, False, False, False, False))[1]
 
     A, strong = np.asarray(jc.networks.system(adjacency, discrete=True).A), 1 + random.random(N)
     for weights in (strong, np.where(np.arange(N) < 20, 1e-4, strong)):

@@ -4,10 +4,10 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-from jaxctrl._linear.small_energy import small_energy
 
 import jaxctrl as jc
-from jaxctrl._linear.energy import _factored
+from jaxctrl._linear.energy import _direct_energy, _square_root_energy
+from jaxctrl._linear.problem import read_problem
 from jaxctrl._systems.states import read_task
 from tests.linear.problems import random_problem
 from tests.reference import exact_energy, relative_error
@@ -38,14 +38,15 @@ def test_whatever_is_trusted_is_right_and_would_land(n, m, dtype, discrete, outp
 
     def quick(A, B, x0, x1, T):
         problem = read_task(jc.LinearSystem(A, B, discrete=discrete), x0, x1[:outputs], C)
-        return small_energy(*problem, T, tol)
+        found, trusted = _direct_energy(*read_problem(*problem, T, tol))
+        return found.energy, trusted
 
     energies, trusted = map(np.asarray, jax.jit(jax.vmap(quick))(*batch))
     assert 60 < trusted.sum() < 290
     for index in np.flatnonzero(trusted):
         A, B, x0, x1, T = (array[index] for array in batch)
         system, task = read_task(jc.LinearSystem(A, B, discrete=discrete), x0, x1[:outputs], C)
-        careful, *_ = _factored((system, T), (task, tol))
+        careful = _square_root_energy(*read_problem(system, task, T, tol)).energy
         assert abs(energies[index] / careful - 1) <= max(eps**0.6, 2048 * eps)
 
 

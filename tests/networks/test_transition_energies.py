@@ -13,7 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxctrl as jc
 from jaxctrl._linalg.whitening import whitener
-from jaxctrl.networks import _directions, _pairs, transition_energies
+from jaxctrl._linear.square_root import least_norm, solve
+from jaxctrl._linear.table import table_problem
+from jaxctrl.networks import transition_energies
 from tests.reference import exact_response, rod
 
 N = 12
@@ -81,9 +83,10 @@ def test_what_is_beyond_double_precision_gets_no_energy(A, B, T):
 
 
 def test_a_whitening_that_breaks_down_does_not_make_every_pair_free(monkeypatch):
-    monkeypatch.setattr(_directions, "whitener", lambda G: whitener(-G))
-    table = jax.jit(lambda *problem: _pairs.factored_table(*problem, differentiable=False))
-    energy, _, status = table(jc.LinearSystem(0.5, 1, discrete=True), STATES[:, :1], 1.0, 1e-6)
+    monkeypatch.setattr(least_norm, "whitener", lambda G: whitener(-G))
+    system, states = jc.LinearSystem(0.5, 1, discrete=True), STATES[:, :1]
+    problem = table_problem(system, 1.0, None, states, states, 1e-6, pairs=True)
+    energy, _, status = jax.jit(lambda *problem: solve.energies(*problem, False))(*problem)
     assert_array_equal(energy, np.inf)
     assert np.all(status)
 

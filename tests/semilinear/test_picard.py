@@ -11,7 +11,8 @@ from jaxctrl._semilinear.picard.forces import cosine, forces, sine
 from jaxctrl._semilinear.picard.maps import Maps
 from jaxctrl._semilinear.picard.solve import attempt
 from jaxctrl._systems.states import read_task
-from jaxctrl._tracing.batches import in_chunks, replace_where
+from jaxctrl._tracing.batches import in_chunks
+from jaxctrl._tracing.fallback import unless_trusted
 
 
 @pytest.mark.optimized
@@ -69,7 +70,7 @@ def test_a_plan_is_trusted_only_if_it_lands():
 def test_chunks_keep_the_order_and_only_the_needed_members_are_replaced(size):
     def member(x, shared):
         doubled = in_chunks(lambda x, shared: (shared * x, shared), 4, x, shared)
-        return replace_where(x % 3 > 0, doubled, lambda x: (-x, 0 * x), 4, x)
+        return unless_trusted(x % 3 == 0, doubled, lambda x: (-x, 0 * x), 4, x)
 
     x = np.arange(2.0 * size).reshape(2, size)
     found = jax.jit(jax.vmap(jax.vmap(member, (0, None)), (0, None)))(x, 2.0)

@@ -8,7 +8,7 @@ from jaxctrl._tracing.fallback import unless_trusted
 
 
 def answer(trusted, matrix, vector):
-    return unless_trusted(trusted, -1.0 + 0 * vector, lambda a, b: a + b, matrix, vector)
+    return unless_trusted(trusted, -1.0 + 0 * vector, jnp.add, 4, matrix, vector, vectors=1)
 
 
 def test_a_plain_call_that_is_trusted_never_tries_the_careful_method():

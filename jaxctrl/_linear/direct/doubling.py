@@ -15,7 +15,7 @@ from jaxctrl._tracing.loops import repeat
 
 
 class Level(NamedTuple):
-    """With a cost, two intervals meet in the state `free`·x + `forced`·E*p, where E is the later's."""
+    """With a cost, two intervals meet in the state `free`·x + `forced`·E*p. E is the later's."""
 
     free: Inexact[Array, "N N"]
     forced: Inexact[Array, "N N"]

@@ -143,7 +143,7 @@ def energies(
 
 
 def gramian(model: Model, factor: bool, differentiable: bool = False) -> tuple[Any, Trust]:
-    """The Gramian of the position or its factor, if each of its rows keeps nearly all its digits."""
+    """The Gramian of the position or its factor, if each row keeps nearly all its digits."""
     step = make_step(model, most_doublings(model.T.dtype) - 2, None)
     most = jnp.where(jnp.isposinf(model.T), len(step.schedule.spans), 0)
     step = step._replace(schedule=step.schedule.endless(*survey(step.free, most)[:2]))

@@ -77,7 +77,7 @@ class Step(NamedTuple):
 
 
 def series_lengths(dtype: np.dtype, factored: bool) -> tuple[int, int]:
-    """The polynomials and the terms that are exact to rounding, where X grows at the rate 3 or 2."""
+    """The polynomials and terms that are exact to rounding, where X grows at the rate 3 or 2."""
     if is_double(dtype):
         return (24, 28) if factored else (20, 24)
     return (14, 20) if factored else (12, 16)

@@ -38,7 +38,7 @@ _TARGET_NOISE = 1024
 
 
 class Whitening(NamedTuple):
-    """For both ways, Z·CL = V* on the directions that rounding leaves visible. Z is zero on others."""
+    """For both ways, Z·CL = V* on the directions that rounding leaves visible, and else Z = 0."""
 
     Z: Inexact[Array, "2 p p"]
     V: Inexact[Array, "2 N p"]
@@ -193,7 +193,7 @@ def choose(
 def refine(
     equations: Equations, aim: Aim, solution: Solution, scale: Array
 ) -> tuple[Solution, Array, Array]:
-    """Refine a solution against its response. Also returns its residual, and its miss but for rounding."""
+    """A solution refined against its response, its residual, and its miss but for rounding."""
     (Z, V), N, moved = equations.whitening, len(aim.x0), solution.coordinates != 0
     forced = equations.response.map(lambda part: part[:, N:])
     still, drift = _gap(equations, aim)

@@ -207,7 +207,7 @@ def gramian(
 def _estimate(
     factored: _Factored, gaps: Any, x0: Array, invalid: Array, lengths: Array, tol: Array
 ) -> tuple[Solution, Motion, Energies]:
-    """Solve for some columns, with a miss that is not measured. What fails has the solution zero."""
+    """Solve for some columns, with an estimated miss. What fails has the solution zero."""
     scale = miss_scale(*lengths)
     solution, landing = least_norm.choose(factored.equations, gaps, scale, tol)
     motion = factored.motion(solution, x0)

@@ -50,7 +50,7 @@ class Motion(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The input of a step is whitener·a with a = Kx + Pc + rest·λ. Without a cost, a is the input."""
+    """A step's input is whitener·a with a = Kx + Pc + rest·λ. Without a cost, a is the input."""
 
     packing: Packing
     P: Inexact[Array, "qm N"]
@@ -75,7 +75,7 @@ def by_input(model: Model, a: Inexact[Array, "qm k"]) -> Inexact[Array, "q m k"]
 def exact_step(
     model: Model, plant: Plant, A: Compensated, B: Compensated
 ) -> tuple[Step, Interval, Compensated, Inexact[Array, "N qm"]]:
-    """The step, its interval with a factor F of H = F*F in place of H, Φ, and G before whitening."""
+    """The step, its interval with a factor of H in place of H, Φ, and G before whitening."""
     Phi, direct = (A, B) if model.system.discrete else _exact_response(A, B, plant.step(model))
     if plant.roots is None:
         L, packing = pack(direct.map(at_least_square))
