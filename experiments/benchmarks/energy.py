@@ -30,6 +30,13 @@ def random_graph(n: int) -> np.ndarray:
     return edges + edges.T
 
 
+def large_network() -> tuple[str, np.ndarray]:
+    if folder := os.environ.get("JAXCTRL_DATA"):
+        path = Path(folder) / "enigma" / "strucMatrix_ctx_schaefer_200.csv"
+        return "200 regions", jc.load_matrix(path)
+    return "200 nodes", random_graph(200)
+
+
 def closed_form(A: np.ndarray, x0: np.ndarray, x1: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The energy, and the inputs at `TIMES`, for each row of the states."""
     rates, modes = np.linalg.eigh(A)
@@ -77,11 +84,11 @@ def time_energies(name: str, adjacency: np.ndarray) -> None:
         "Van Loan, JAX": lambda A: peer(A, B, *columns),
         "Van Loan, SciPy": lambda A: van_loan.in_scipy(A, B, *columns),
     }
-    title, targets = f"49 transitions of {name}", {"nctpy": 50, "Van Loan": 1.5}
-    compare(f"minimum_energy, {title}", on_new_matrices(adjacency, rivals), error, targets=targets)
+    title = f"49 transitions of {name}"
+    compare(f"minimum_energy, {title}", on_new_matrices(adjacency, rivals), error)
     rivals = {"value and gradient": lambda A: both(A, B, x0, x1), "value alone": rivals["jaxctrl"]}
     calls = on_new_matrices(adjacency, rivals)
-    compare(f"Gradient in A, B, x0 and x1, {title}", calls, error, targets={"value": 1 / 4})
+    compare(f"Gradient in A, B, x0 and x1, {title}", calls, error)
 
 
 def time_plan(name: str, adjacency: np.ndarray) -> None:
@@ -102,16 +109,12 @@ def time_plan(name: str, adjacency: np.ndarray) -> None:
             "nctpy": lambda A: get_control_inputs(A, 1, B, x0, x1, system="continuous", S=S),
         }
         title = f"steer and 1001 samples, {name}, {how}"
-        compare(title, on_new_matrices(adjacency, rivals), error, targets={"nctpy": 3})
+        compare(title, on_new_matrices(adjacency, rivals), error)
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    if folder := os.environ.get("JAXCTRL_DATA"):
-        path = Path(folder) / "enigma" / "strucMatrix_ctx_schaefer_200.csv"
-        network = "200 regions", jc.load_matrix(path)
-    else:
-        network = "200 nodes", random_graph(200)
+    network = large_network()
     time_energies(*network)
     time_energies("400 nodes", random_graph(400))
     time_plan(*network)

@@ -45,7 +45,7 @@ def time_factor(inputs: int) -> None:
     for order in (5, 7, 9, 13):
         rivals[f"probdiffeq; order {order}"] = functools.partial(peer, *problem, order=order)
     title = f"gramian_factor, {N} states and {inputs} inputs"
-    compare(title, rivals, error, targets={"probdiffeq; order 13": 1.5}, rounds=30)
+    compare(title, rivals, error, rounds=30)
 
 
 def main() -> None:

@@ -25,6 +25,7 @@ NAMES = (
     "semilinear",
     "first_call",
     "networks",
+    "state_cost",
     "controllability",
     "horizon",
     "sweep",

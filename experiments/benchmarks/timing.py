@@ -5,6 +5,7 @@ import json
 import os
 import re
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -57,6 +58,26 @@ def compare(
         for name, call in calls.items()
     }
     report(title, rows, targets)
+
+
+def cold_rows(script: str, arguments: Mapping[str, list[str]], rounds: int = 5) -> dict[str, Row]:
+    """The best of some runs of each rival, by a script that ends in `time_first_call`."""
+    runs: dict[str, list[Row]] = {name: [] for name in arguments}
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    for _ in range(rounds):
+        for name, rows in runs.items():
+            command = [sys.executable, script, *arguments[name]]
+            rows.append(Row(*json.loads(subprocess.check_output(command, env=environment))))
+    return {name: min(rows) for name, rows in runs.items()}
+
+
+def time_first_call(call: Callable[[], Any], error: Callable[[Any], float]) -> None:
+    """Print the row of a process whose imports are done. Its memory is the whole process's."""
+    jax.config.update("jax_enable_x64", True)
+    jax.numpy.ones(1).block_until_ready()
+    first, result = _timed(call)
+    memory, second = peak_of_process(), _timed(call)[0]
+    print(json.dumps(Row(first, max(first - second, 0), float(error(result)), memory)))
 
 
 def report(title: str, rows: Mapping[str, Row], targets: Mapping[str, float] | None = None) -> None:

@@ -1,6 +1,6 @@
 """Arithmetic on small matrices whose batch, if they have one, is the last axis.
 
-Each member of a batch then has its own lane of the processor's vector instructions, and a whole
+The processor's vector instructions then act on several members of a batch at once, and a whole
 algorithm costs about as much as one LAPACK call for each member would.
 """
 
@@ -22,8 +22,8 @@ MOST_ROWS = 16
 # With this many members at a time, an algorithm's arrays stay in a processor's cache. With a
 # power of two, all the entries of a matrix would compete for the same few lines of it.
 CHUNK = 104
-# XLA splits a longer sum into a tree, which it does not fuse.
-_MOST_TERMS = 32
+# XLA splits a longer sum into a tree, which it does not fuse. Many parts are slow to compile.
+_MOST_TERMS, _MOST_PARTS = 32, 4
 
 
 def each_member(function: Callable[..., Any], T: Array) -> Callable[..., Any]:
@@ -32,7 +32,7 @@ def each_member(function: Callable[..., Any], T: Array) -> Callable[..., Any]:
 
 
 def spread(constant: Any, matrix: Array) -> Any:
-    """A constant in a shape that meets every lane of `matrix`."""
+    """A constant in a shape that meets every member of `matrix`."""
     return constant.reshape(constant.shape + (1,) * (matrix.ndim - 2))
 
 
@@ -59,9 +59,9 @@ def summed(array: Array, *axes: int) -> Array:
 
     On a CPU it would hand a plain sum, or one of many terms, to kernels that are slower here.
     """
-    if axes[-1] == array.ndim - 1:
-        return array.sum(axes)
     axis, length = axes[-1], array.shape[axes[-1]]
+    if axis == array.ndim - 1 or array.shape[-1] == 1 or length > _MOST_PARTS * _MOST_TERMS:
+        return array.sum(axes)
     ends = np.linspace(0, length, 1 + -(-length // _MOST_TERMS)).astype(int).tolist()
     parts = (lax.slice_in_dim(array, *pair, axis=axis) for pair in itertools.pairwise(ends))
     zero = np.zeros((), array.dtype)

@@ -67,7 +67,7 @@ def try_squaring(
     if not discrete:
         Ah = A * schedule.step(T)
         E = lax.fori_loop(0, 18, lambda k, E: identity + Ah @ E / (18 - k), identity)
-    doublings = (schedule.doubles & (np.arange(depth) < schedule.count)).sum(dtype=np.int32)
+    doublings = (schedule.doubles & (np.arange(depth) < schedule.levels)).sum(dtype=np.int32)
     squarings, died, cancellation = survey(E, jnp.where(schedule.covers, doublings, depth))
     most = jnp.where(schedule.covers, squarings, depth)
     return Trial(schedule.endless(squarings, died), E, most, cancellation > _MOST_CANCELLATION)

@@ -45,5 +45,6 @@ def gramian_and_status(
     if system._inputs == 0:
         system = system._with_inputs(jnp.zeros((system._size, 1), system._dtype))
     model = Model(system, T)
-    quick, careful = (functools.partial(each, factor=factor) for each in (_direct, _square_root))
+    quick = functools.partial(_direct, factor=factor)
+    careful = functools.partial(_square_root, factor=factor)
     return quick_or_careful(quick, careful, model.group, model)

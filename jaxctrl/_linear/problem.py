@@ -155,7 +155,7 @@ class LinearPath(Path):
     tol: Float[Array, ""]
 
     @staticmethod
-    def fields_for(model: Model, ends: Ends) -> tuple[Any, ...]:
+    def fields_for(model: Model, ends: Ends) -> tuple[Any, Task, Array, Weights | None, Array]:
         task = Task(ends.start, ends.target, model.output)
         return model.system, task, model.T, model.weights, ends.tol
 

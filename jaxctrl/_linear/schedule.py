@@ -23,7 +23,7 @@ class Schedule(NamedTuple):
     # The step lasts T * fraction + fixed.
     fraction: Float[Array, ""]
     fixed: Float[Array, ""]
-    count: Int[Array, ""]
+    levels: Int[Array, ""]
     # For each level, the steps in the later interval, and whether the earlier one has as many.
     spans: Float[Array, " depth"]
     doubles: Bool[Array, " depth"]
@@ -38,7 +38,7 @@ class Schedule(NamedTuple):
         # A nilpotent matrix vanishes before its derivatives do.
         levels = jnp.where(died, jnp.minimum(levels + 3, len(self.spans)), 0)
         return self._replace(
-            count=jnp.where(self.covers, self.count, levels),
+            levels=jnp.where(self.covers, self.levels, levels),
             doubles=self.doubles | ~self.covers,
             covers=self.covers | died,
         )

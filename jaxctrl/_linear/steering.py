@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxctrl._linear.energy import linear_energy
 from jaxctrl._linear.problem import Ends, LinearPath, Model
 from jaxctrl._linear.square_root import solve as square_root
 from jaxctrl._plans.plan import Path, Plan
-from jaxctrl._tracing.arrays import is_traced
+from jaxctrl._tracing.arrays import is_staging, is_traced
 from jaxctrl._tracing.batches import is_batched
 from jaxctrl._tracing.compilation import compiled
 from jaxctrl._tracing.derivatives import is_differentiated, with_derivatives_of
@@ -55,90 +55,85 @@ class EitherPath(LinearPath):
     def prepared(self) -> Path:
         if is_traced(self.is_direct):
             return self
-        if np.all(self.is_direct):
-            return self.direct
+        is_direct, problem = np.asarray(self.is_direct), self.problem()
+        if is_direct.all():
+            return _of(self.direct, *problem)
         if self.square_root is None:
-            return self if self.T.ndim else _square_root_plan(*self.problem())._path
-        return self if np.any(self.is_direct) else self.square_root
+            return self if self.T.ndim else _square_root_plan(*problem)._path
+        return self if is_direct.any() else _of(self.square_root, *problem)
 
     def _ask(self, method: str, *times: Float[Array, ""]) -> Array:
-        def quick(path: EitherPath, *times: Array) -> Array:
-            return getattr(path.direct, method)(*times)
-
-        def careful(path: EitherPath, *times: Array) -> Array:
-            other = path.square_root or _square_root_plan(*path.problem())._path
-            return getattr(other, method)(*times)
+        def answer(path: Path | None, model: Model, ends: Ends, *times: Array) -> Array:
+            path = path or _square_root_plan(*lax.stop_gradient((model, ends)))._path
+            return getattr(_of(path, model, ends), method)(*times)
 
         def smooth(path: EitherPath, *times: Array) -> Array:
-            return smooth_unless_trusted(path.is_direct, quick, careful, path, *times)
+            forms = lax.stop_gradient((path.direct, path.square_root))
+            quick, careful = (functools.partial(answer, form) for form in forms)
+            arguments = *path.problem(), *times
+            return smooth_unless_trusted(path.is_direct, quick, careful, *arguments, vectors=count)
 
-        frozen, group = lax.stop_gradient((self, *times)), self.problem()[0].group
-        if self.square_root is None:
-            value = unless_trusted(
-                self.is_direct, quick(*frozen), careful, group, *frozen, vectors=len(times)
-            )
-            return with_derivatives_of(value, smooth, self, *times)
-        return smooth(self, *times)
+        count = 1 + len(times)
+        if self.square_root is not None:
+            return smooth(self, *times)
+        form, problem, fixed = lax.stop_gradient((self.direct, self.problem(), times))
+        value, careful = answer(form, *problem, *fixed), functools.partial(answer, None)
+        value = unless_trusted(
+            self.is_direct, value, careful, problem[0].group, *problem, *fixed, vectors=count
+        )
+        return with_derivatives_of(value, smooth, self, *times)
 
 
 def linear_plan(model: Model, ends: Ends) -> Plan:
-    if not is_traced((model, ends)):
-        plan, trust = _direct_plan(model, ends, room=direct.ROOM)
-        if not is_traced(trust):
-            if trust.value:
-                return _either(plan, plan._path, trust.value, _blank(model, ends))
-            careful = _square_root_plan(model, ends)
-            return _either(careful, plan._path, trust.value, careful._path)
     frozen = lax.stop_gradient((model, ends))
-    if is_traced(frozen) or not is_traced((model, ends)):
-        is_short = is_batched((model, ends)) and (model.is_small or not is_batched(model))
-        plan = _traced_plan(
-            model, ends, direct.BATCH_ROOM if is_short else direct.ROOM, is_batched(model)
-        )
+    is_short = is_batched(frozen) and (model.is_small or not is_batched(model))
+    room = direct.BATCH_ROOM if is_short else direct.ROOM
+    # Under a plain `grad` the numbers are known too. Inside a `jit` even constants are not.
+    if is_traced(frozen) or is_staging():
+        plan = _traced_plan(model, ends, room, is_batched(model))
     else:
-        # Under a plain `grad` the numbers are known.
-        plan, trust = _direct_plan(*frozen, room=direct.ROOM)
-        quick = _of(plan._path, model, ends)
-        if trust.value:
-            plan = _either(plan, quick, trust.derivatives, None, model, ends)
-        else:
-            plan = _square_root_plan(*frozen)
-            plan = _either(plan, quick, trust.value, _of(plan._path, model, ends), model, ends)
-    energy = with_derivatives_of(
-        plan.energy, _smooth_energy, plan._path, lax.stop_gradient(plan.energy)
-    )
+        plan = _known_plan(model, ends, room)
+    if not is_traced((model, ends)):
+        return plan
+    energy = with_derivatives_of(plan.energy, _smooth_energy, plan._path, plan.energy)
     return dataclasses.replace(plan, energy=energy)
+
+
+def _known_plan(model: Model, ends: Ends, room: int) -> Plan:
+    frozen, is_varied = lax.stop_gradient((model, ends)), is_traced((model, ends))
+    plan, trust = _direct_plan(*frozen, room=room)
+    if not trust.value:
+        careful = _square_root_plan(*frozen)
+        return _either(careful, model, ends, plan._path, trust.value, careful._path)
+    if is_varied:
+        return _either(plan, model, ends, plan._path, trust.derivatives, None)
+    return _either(plan, model, ends, plan._path, trust.value, _blank(*_shapes(frozen)))
 
 
 @compiled("room", "is_batch")
 def _traced_plan(model: Model, ends: Ends, room: int, is_batch: bool) -> Plan:
-    frozen = lax.stop_gradient((model, ends))
-    plan, trust = _direct_plan(*frozen, room=room)
-    # The square-root method is compiled in any case, and for a small system it is quick enough.
-    quick = plan._path if model.is_small else _of(plan._path, model, ends)
-    is_direct = trust.value & (
-        ~is_differentiated((model, ends)) | (trust.derivatives & (not model.is_small))
-    )
-
     def figures(plan: Plan) -> Plan:
         return dataclasses.replace(plan, _path=None)
 
+    def redo(model: Model, ends: Ends) -> Plan:
+        return figures(_square_root_plan(model, ends))
+
+    frozen = lax.stop_gradient((model, ends))
+    plan, trust = _direct_plan(*frozen, room=room)
+    quick = plan._path
+    is_direct = trust.value & (trust.derivatives | ~is_differentiated((model, ends)))
     if is_batch:
-        redone = lambda *problem: figures(_square_root_plan(*problem))  # noqa: E731
-        plan = unless_trusted(trust.value, figures(plan), redone, model.group, *frozen, vectors=1)
-        return _either(plan, quick, is_direct, None, model, ends)
+        plan = unless_trusted(trust.value, figures(plan), redo, model.group, *frozen, vectors=1)
+        return _either(plan, model, ends, quick, is_direct, None)
     solve = functools.partial(_square_root_plan, *frozen)
     blank = jax.eval_shape(solve)
     careful = lax.cond(batch_max(~is_direct), solve, lambda: zeros_like(blank))
     plan = select(is_direct, figures(plan), figures(careful))
-    return _either(plan, quick, is_direct, _of(careful._path, model, ends), model, ends)
+    return _either(plan, model, ends, quick, is_direct, careful._path)
 
 
-def _either(plan: Plan, quick: Path, is_direct: Array, careful: Any, *problem: Any) -> Plan:
-    fields = LinearPath.fields_for(*(problem or cast(LinearPath, quick).problem()))
-    return dataclasses.replace(
-        plan, _path=EitherPath(*fields, cast(DirectPath, quick), is_direct, careful)
-    )
+def _either(plan: Plan, model: Model, ends: Ends, *forms: Any) -> Plan:
+    return dataclasses.replace(plan, _path=EitherPath(*LinearPath.fields_for(model, ends), *forms))
 
 
 def _of(path: Path, model: Model, ends: Ends) -> Path:
@@ -149,9 +144,15 @@ def _of(path: Path, model: Model, ends: Ends) -> Path:
     )
 
 
-def _blank(model: Model, ends: Ends) -> Path:
+def _shapes(tree: Any) -> tuple[Any, ...]:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(jax.typeof, leaves)
+
+
+@functools.lru_cache(maxsize=64)
+def _blank(structure: Any, *leaves: Any) -> Path:
     """A square-root path of zeros, which takes no memory."""
-    shapes = jax.eval_shape(_square_root_plan, model, ends)._path
+    shapes = jax.eval_shape(_square_root_plan, *structure.unflatten(leaves))._path
     return jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), shapes)
 
 

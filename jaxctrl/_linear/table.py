@@ -52,5 +52,6 @@ def table_problem(
 
 
 def linear_energies(model: Model, ends: Ends, per_input: bool) -> Energies:
-    quick, careful = (functools.partial(f, per_input=per_input) for f in (_direct, _square_root))
+    quick = functools.partial(_direct, per_input=per_input)
+    careful = functools.partial(_square_root, per_input=per_input)
     return quick_or_careful(quick, careful, model.group, model, ends, vectors=1)

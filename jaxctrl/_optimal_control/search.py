@@ -118,9 +118,7 @@ def _judge(
     problem: Problem, tol: Array, mesh: Array, start: Float[Array, "P q N"], last: _Round
 ) -> tuple[Plan, Float[Array, " P"]]:
     (system, task, T, bounds), (edges, W, states, found, *_) = problem, last
-    landing = Landing.of(
-        problem.goal(), states[-1, -1], _replay(problem, last), found.rounding, tol
-    )
+    landing = problem.goal().landing(states[-1, -1], _replay(problem, last), found.rounding, tol)
     misses, stiff = landing.misses, jnp.isnan(landing.miss)
     landed = jnp.isfinite(found.energy) & (found.point.slack == 0)
 

@@ -40,6 +40,11 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
 
 
+def is_staging() -> bool:
+    """Whether a `jit` or a loop is being traced, inside which even a constant is."""
+    return is_traced(jax.device_put(np.False_))
+
+
 def read(value: Any, name: str, *, finite: bool = True) -> Numbers:
     """Read nested lists, or a NumPy, JAX or SciPy sparse array. `name` is for error messages."""
     if hasattr(value, "toarray"):

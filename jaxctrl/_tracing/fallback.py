@@ -14,7 +14,7 @@ from jaxctrl._tracing.arrays import is_traced
 from jaxctrl._tracing.batches import for_each, for_members, shares_matrices
 from jaxctrl._tracing.compilation import full_precision
 from jaxctrl._tracing.derivatives import with_derivatives_of
-from jaxctrl._tracing.loops import Tree, batch_max, select
+from jaxctrl._tracing.loops import Tree, batch_max, select, zeros_unless
 
 
 class Trust(NamedTuple):
@@ -43,13 +43,12 @@ def quick_or_careful(
             lambda *arguments: quick(*arguments, differentiable=True)[0],
             functools.partial(careful, differentiable=True),
             *arguments,
+            vectors=vectors,
         )
 
-    return (
-        with_derivatives_of(found, smooth, trust.derivatives, *arguments)
-        if is_traced(arguments)
-        else found
-    )
+    if not is_traced(arguments):
+        return found
+    return with_derivatives_of(found, smooth, trust.derivatives, *arguments)
 
 
 def unless_trusted(
@@ -76,18 +75,25 @@ def unless_trusted(
 
 
 def smooth_unless_trusted(
-    trusted: Bool[Array, ""], quick: Callable[..., Tree], careful: Callable[..., Tree], *args: Any
+    trusted: Bool[Array, ""],
+    quick: Callable[..., Tree],
+    careful: Callable[..., Tree],
+    *arguments: Any,
+    vectors: int = 0,
 ) -> Tree:
     """The same choice, with derivatives. If one member of a batch needs `careful`, all run it."""
     if not is_traced(trusted):
-        return (quick if trusted else careful)(*args)
+        return (quick if trusted else careful)(*arguments)
+    matrices, rest = arguments[: len(arguments) - vectors], arguments[len(arguments) - vectors :]
 
     def masked(used: Array, function: Callable[..., Tree]) -> Tree:
         # The method that is not used may give NaN, which a zero cotangent would not cancel.
-        def mask(leaf: Array) -> Array:
-            return jnp.where(used, leaf, lax.stop_gradient(leaf)) if is_traced(leaf) else leaf
+        needed = _by_any_that_shares(used, lax.stop_gradient(matrices))
 
-        return function(*jax.tree.map(mask, args))
+        def mask(leaf: Array) -> Array:
+            return jnp.where(needed, leaf, lax.stop_gradient(leaf)) if is_traced(leaf) else leaf
+
+        return function(*jax.tree.map(mask, matrices), *zeros_unless(used, rest))
 
     result = masked(trusted, quick)
 
@@ -97,6 +103,19 @@ def smooth_unless_trusted(
         return select(trusted, result, masked(~trusted, careful))
 
     return lax.cond(batch_max(~trusted), mixed, lambda: result)
+
+
+@custom_vmap
+def _by_any_that_shares(used: Array, _matrices: Any) -> Array:
+    """One flag for all the members of a batch that share their matrices, so that they still do."""
+    return used
+
+
+@_by_any_that_shares.def_vmap
+def _(_size: int, batched: Any, used: Array, matrices: Any) -> tuple[Array, bool]:
+    is_shared = batched[0] and shares_matrices(batched[1:], 0)
+    used = _by_any_that_shares(used.any(axis=0) if is_shared else used, matrices)
+    return used, batched[0] and not is_shared
 
 
 def _where_needed(redo: Callable[..., Any], group: int, vectors: int) -> Callable[..., Any]:
@@ -120,7 +139,8 @@ def _where_needed(redo: Callable[..., Any], group: int, vectors: int) -> Callabl
             left, results = state
             # The last group is filled up with members that need nothing more.
             chosen = lax.top_k(left.astype(jnp.float32), length)[1]
-            new = for_members(redo, (trusted, quick, *arguments), flags, lambda leaf: leaf[chosen])
+            take = functools.partial(jnp.take, indices=chosen, axis=0, mode="clip")
+            new = for_members(redo, (trusted, quick, *arguments), flags, take)
             stored = jax.tree.map(lambda every, part: every.at[chosen].set(part), results, new)
             return left.at[chosen].set(False), stored
 

@@ -11,7 +11,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jaxctrl._tracing.arrays import is_traced
+from jaxctrl._tracing.arrays import is_staging, is_traced
 from jaxctrl._tracing.compilation import Function, compiled, full_precision
 
 # The most entries in any one argument.
@@ -26,7 +26,7 @@ def lightly_compiled(*static: str) -> Callable[[Function], Function]:
         thorough = compiled(*static)(function)
 
         @functools.cache
-        def hasty() -> Callable[..., Any]:
+        def light() -> Callable[..., Any]:
             options = dict(filter(_is_known, _OPTIONS.items()))
             return jax.jit(
                 full_precision(function), static_argnames=static, compiler_options=options
@@ -34,7 +34,7 @@ def lightly_compiled(*static: str) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            return (hasty() if _is_small_and_plain(args) else thorough)(*args, **kwargs)
+            return (light() if _is_small_and_plain(args) else thorough)(*args, **kwargs)
 
         return cast(Function, call)
 
@@ -44,8 +44,8 @@ def lightly_compiled(*static: str) -> Callable[[Function], Function]:
 def _is_small_and_plain(args: Any) -> bool:
     leaves = jax.tree.leaves(args)
     is_small = jax.default_backend() == "cpu" and max(map(np.size, leaves)) <= _SMALL
-    # Only the outermost `jit` may have options, and inside one even a constant is traced.
-    return is_small and not is_traced(leaves) and not is_traced(jax.device_put(np.False_))
+    # Only the outermost `jit` may have options.
+    return is_small and not is_traced(leaves) and not is_staging()
 
 
 @functools.cache

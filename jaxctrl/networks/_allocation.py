@@ -111,7 +111,8 @@ def optimize_drivers(
     if not is_whole(steps) or steps < 0:
         raise ValueError(f"steps must be a whole number that is not negative, but is {steps!r}.")
     system = read_system(system, "optimize_drivers")
-    model, ends = read_transitions(system, *_read_ends(system, x0, x1), T, cost, pairs=False)
+    starts, targets = _read_ends(system, x0, x1)
+    model, ends = read_transitions(system, starts, targets, T, cost, pairs=False)
     system = model.system
     lengths = np.linalg.norm(system.B, axis=0)
     if not lengths.any():

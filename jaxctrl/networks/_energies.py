@@ -55,7 +55,7 @@ def transition_energies(
         throw: Whether to raise when no input lands for some pair, or to give it `inf`.
 
     Returns:
-        The k×k table, or with `per_input` the k×k×m one. Where it is `inf`, its derivatives are zero.
+        The k×k table, or k×k×m with `per_input`. Where it is `inf`, its derivatives are zero.
 
     Raises:
         ValueError: For a wrong shape, an entry that is not finite, or T ≤ 0.
@@ -97,11 +97,8 @@ def energy_table(
     problem = read_transitions(system, states, states, T, cost, pairs=True)
     table = linear_energies(*problem, bool(per_input))
     status, T = lax.stop_gradient((table.status, problem[0].T))
-    if (
-        not is_traced((status, T))
-        and np.isinf(T)
-        and np.any(np.asarray(status) == Status.HORIZON_TOO_LONG)
-    ):
+    is_endless = not is_traced((status, T)) and np.isinf(T)
+    if is_endless and Status.HORIZON_TOO_LONG in np.asarray(status):
         raise ValueError(explain_uncovered(system, np.inf))
     return table._replace(status=status)
 
@@ -119,8 +116,8 @@ def read_transitions(
     system = system._astype(common_dtype(numbers_of(system), starts, targets))
     system = system if cost is None else system._astype(read_cost(cost, system))
     T, tol = read_horizon(system, T, infinite=cost is None), read_tolerance(None, system._dtype)
-    rows = (cast(states, system._dtype) for states in (starts, targets))
-    return table_problem(system, T, cost, *rows, tol, pairs=pairs)
+    x0, x1 = (cast(states, system._dtype) for states in (starts, targets))
+    return table_problem(system, T, cost, x0, x1, tol, pairs=pairs)
 
 
 def read_states(value: Any, name: str, size: int) -> Numbers:

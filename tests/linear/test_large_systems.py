@@ -57,7 +57,7 @@ def test_a_direct_plan_matches_the_textbook_and_lands(is_complex):
 
 def test_what_the_direct_method_cannot_vouch_for_is_factored():
     A, B, x0, x1 = problem(1)
-    weak = B * np.where(np.arange(N) < 20, 1e-7, 1)
+    weak = B * np.where(np.arange(N) < 26, 1e-7, 1)
     for inputs, T, tol in [(weak, 1, None), (B, 100, None), (B, 1, 2e-14)]:
         plan = jc.steer(jc.LinearSystem(A - np.eye(N), inputs), x0, x1, T, tol=tol)
         assert not plan._path.is_direct

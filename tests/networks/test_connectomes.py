@@ -31,6 +31,21 @@ def test_the_table_has_the_known_figures_and_agrees_with_nctpy(brain):
     assert_allclose(table.ravel(), theirs, rtol=1e-10)
 
 
+def test_a_state_cost_gives_the_known_figures_and_nctpys_energy_for_each_node(brain):
+    def table(**cost):
+        options = {"cost": jc.QuadraticCost(state=1, **cost), "per_input": True}
+        return np.asarray(jc.networks.transition_energies(network, states, 1, **options))
+
+    network, states = jc.networks.system(brain[0]), brain[1][:7]
+    others = table(reference="target"), table(reference="midpoint"), table(input=0.1)
+    figures = [each[0, 1].sum() for each in (table(), *others)] + [table().sum(axis=2).mean()]
+    expected = [69.1639503, 69.3585648, 68.1389818, 109.3699281, 63.6008124]
+    assert_allclose(figures, expected, rtol=0, atol=5e-8)
+    A = matrix_normalization(brain[0], "continuous")
+    u = get_control_inputs(A, 1, np.eye(len(A)), states[5], states[2], "continuous", xr="xf")[1]
+    assert_allclose(others[0][5, 2], integrate_u(u) / 1000, rtol=1e-10)
+
+
 @pytest.mark.parametrize(
     ("time", "T"), [("continuous", 1), pytest.param("discrete", 6, marks=pytest.mark.slow)]
 )

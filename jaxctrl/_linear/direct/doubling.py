@@ -72,7 +72,7 @@ def double(step: Step, *, differentiable: bool = False) -> tuple[Interval, Level
 
     start = *first[:2], Growth(length, jnp.maximum(length, 1), one, one, one)
     (whole, _, growth), levels = repeat(
-        level, start, step.schedule.doubles, step.schedule.count, differentiable=differentiable
+        level, start, step.schedule.doubles, step.schedule.levels, differentiable=differentiable
     )
     return whole, levels, growth
 
@@ -82,7 +82,7 @@ def _join(earlier: Interval, later: Interval, factored: bool) -> tuple[Interval,
     if factored:
         L = compress(jnp.concatenate([product(E, earlier.W), W], axis=1))
         return Interval(product(E, earlier.E), L), None
-    if H is None:
+    if H is None or earlier.H is None:
         return Interval(E @ earlier.E, W + E @ earlier.W @ adjoint(E)), None
     coupled = jnp.eye(len(E), dtype=E.dtype) + earlier.W @ H
     free, forced = jnp.split(factorisations.solve(coupled, jnp.hstack(earlier[:2])), 2, axis=1)

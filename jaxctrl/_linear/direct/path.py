@@ -1,5 +1,6 @@
 """A motion as a table of polynomials, with a row for each step."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -32,7 +33,7 @@ class DirectPath(LinearPath):
     # The inverse of a factor of the Gramian of what is aimed at.
     inverse: Inexact[Array, "p p"]
     # What computes the table with derivatives, from the problem. Without it, they are in time only.
-    smooth: object = eqx.field(static=True)
+    smooth: Callable[..., Table] | None = eqx.field(static=True)
 
     def input(self, t: Float[Array, ""]) -> Inexact[Array, " m"]:
         inputs, (row, part, h) = self._table().inputs, self._locate(t)
@@ -65,7 +66,7 @@ class DirectPath(LinearPath):
         return jnp.where(known == 0, (sigma[0] / sigma[-1]) ** 2, known)
 
     def _table(self) -> Table:
-        if not callable(self.smooth):
+        if self.smooth is None:
             return self.table
         return with_derivatives_of(self.table, self.smooth, *self.problem(), len(self.table.inputs))
 
@@ -79,7 +80,7 @@ class DirectPath(LinearPath):
     def _states(self, table: Table) -> Inexact[Array, "room q N"]:
         """The coefficients of the state on each step, by Picard's iteration."""
         form, h = self.system.first_order(), self.T / jnp.maximum(self.steps, 1)
-        integral = polynomials.integration(table.inputs.shape[1]).astype(form.A.dtype)
+        integral = jnp.asarray(polynomials.integration(table.inputs.shape[1]), form.A.dtype)
 
         def solve(_: None, row: tuple[Array, Array]) -> tuple[None, Array]:
             given = (integral @ row[0] @ form.B.T * jnp.sqrt(h)).at[0].add(row[1])

@@ -98,32 +98,30 @@ def estimate_errors(
     Without its `costate`, that is taken to be the largest of any target with this energy.
     """
     response, start, target, energy = lax.stop_gradient((response, start, target, energy))
-    step, growth, noise, weakness = (
-        response.step,
-        response.growth,
-        response.noise,
-        response.weakness,
-    )
+    step, growth, noise = response.step, response.growth, response.noise
+    weakness = response.weakness
     eps, length, L = epsilon(energy.dtype), jnp.sqrt(energy), response.whole.W
     if not step.is_factored:
         # The error of the energy to first order, which is all of it if W is far from singular.
-        def error(multiplier: Array) -> Array:
+        def relative(multiplier: Array) -> Array:
             first_order = multiplier * (noise * response.strength**2 * multiplier + 2 * in_gap)
             return jnp.where(response.contraction <= 1e-2, first_order / energy, np.nan)
 
         in_gap, worst = noise * growth.size * start, weakness * length
         actual = worst if costate is None else jnp.sqrt(squares(costate, 0))
         distance = noise * response.strength * length + in_gap
-        return Errors(error(actual), error(worst), response.rows.max(0) * distance)
-
-    # Over one step, the error in each column meets only that column's share of the input.
-    def weighted(noise: Array, columns: Array) -> Array:
-        return summed(noise[:, None] * abs(product(adjoint(columns), costate)), 0)  # pyright: ignore[reportArgumentType]
+        return Errors(relative(actual), relative(worst), response.rows.max(0) * distance)
 
     assert step.noise is not None
     assert step.G is not None
+    assert costate is not None
+
+    # Over one step, the error in each column meets only that column's share of the input.
+    def weighted(noise: Array, columns: Array) -> Array:
+        return summed(noise[:, None] * abs(product(adjoint(columns), costate)), 0)
+
     graded = weighted(step.noise, step.G) + eps * weighted(jnp.sqrt(squares(L, 0)), L)
-    in_G = jnp.where(step.schedule.count == 0, graded, jnp.sqrt(squares(step.noise, 0)) * length)
+    in_G = jnp.where(step.schedule.levels == 0, graded, jnp.sqrt(squares(step.noise, 0)) * length)
     in_E = size(step.E if step.F is None else step.F) ** (1 if step.F is None else 2)
     in_E *= eps * growth.repeats * growth.peak / jnp.maximum(size(step.E), 1)
     displacement = noise / eps * in_G + step.roundings * (in_E * start + eps * target)

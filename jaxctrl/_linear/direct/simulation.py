@@ -128,10 +128,10 @@ def _simulate(response: Response, x0: Array, costate: Array, room: int, smooth: 
             return product(step.E, x) + product(G, a), (a.reshape(-1, B.shape[1], *a.shape[1:]), x)
         assert X is not None
         assert F is not None
-        if cost is None:
+        if cost is None or cost.hamiltonian is None:
             series = powers(adjoint(X), adjoint(F) @ z, terms)
         else:
-            series = powers(-cost.hamiltonian, z, terms)[:, len(x0) : len(x0) + N]  # pyright: ignore[reportOptionalOperand]
+            series = powers(-cost.hamiltonian, z, terms)[:, len(x0) : len(x0) + N]
         a = jnp.einsum("nm,qnk->qmk", B.conj(), combined(middle_moments(q, terms), series))
         forced = _horner(step, combined(middle_moments(q, terms).T, a))[0]
         return F @ (F @ x + forced), (a, x)
@@ -144,13 +144,14 @@ def _simulate(response: Response, x0: Array, costate: Array, room: int, smooth: 
 def _horner(step: Step, weights: Array) -> tuple[Array, Array]:
     """Σₖ XᵏBmₖ, and for each i the part Σₖ X^(k-i-1) Bmₖ over k > i."""
     X, B = step.X, step.B
+    assert X is not None
     if B.ndim == 2:
         forcing = jnp.einsum("nm,tmk->tnk", B, weights)
     else:
         forcing = summed(B[:, :, None] * weights[:, None], 2)
 
     def add(total: Array, term: Array) -> tuple[Array, Array]:
-        return product(X, total) + term, total  # pyright: ignore[reportArgumentType]
+        return product(X, total) + term, total
 
     return lax.scan(add, jnp.zeros_like(forcing[0]), forcing, reverse=True)
 
@@ -184,7 +185,7 @@ def _descend(response: Response, x0: Array, costate: Array, index: Array, smooth
     offset = (index * (1 if step.X is None else 2)).astype(step.h.dtype)
     costate = jnp.pad(costate, ((0, len(x0) - len(costate)), (0, 0)))
     top, rows = (offset, x0, costate, x0, jnp.array(False)), (*schedule[3:5], response.levels)
-    place = repeat(split, top, rows, schedule.count, reverse=True, differentiable=smooth)[0]
+    place = repeat(split, top, rows, schedule.levels, reverse=True, differentiable=smooth)[0]
     return place[2] if step.X is None else jnp.vstack([place[3], place[2]])
 
 

@@ -280,11 +280,11 @@ def _pair_energies(
     def on_step(a: Array) -> Array:
         return ends.each(spent, a if cost is None else jnp.einsum("uv,qvk->quk", cost.whitener, a))
 
-    nothing, count = (
-        zeros_like(jax.eval_shape(on_step, inputs[0])),
-        step_count(response.step, len(inputs)),
-    )
-    add = lambda total, a: (total + on_step(a), None)  # noqa: E731
+    def add(total: Array, a: Array) -> tuple[Array, None]:
+        return total + on_step(a), None
+
+    nothing = zeros_like(jax.eval_shape(on_step, inputs[0]))
+    count = step_count(response.step, len(inputs))
     return repeat(add, nothing, inputs, count, differentiable=differentiable)[0]
 
 

@@ -108,9 +108,9 @@ def make_step(model: Model, doublings: int, polynomials: int | None) -> Step:
         )
 
     # The first interval is 2^-halvings of a step.
-    if polynomials:
-        rate, excess = _growth_rate(lax.stop_gradient(A * T))
-        pace, halvings = rate / T / 6, 0
+    growth = _growth_rate(lax.stop_gradient(A * T)) if polynomials else None
+    if growth is not None:
+        pace, halvings = growth[0] / T / 6, 0
     elif S is None:
         pace, halvings = norm_bound(A), 2
     else:
@@ -131,8 +131,8 @@ def make_step(model: Model, doublings: int, polynomials: int | None) -> Step:
         scaling, h, steps, X, F, driven, E, None, cost, schedule, Interval(E, E), free, roundings
     )
 
-    if polynomials:
-        return _with_factor(step, polynomials, rate / steps / 2, excess)
+    if polynomials and growth is not None:
+        return _with_factor(step, polynomials, growth[0] / steps / 2, growth[1])
     if cost is None or hamiltonian is None:
         return step._replace(first=Interval(free, _short_gramian(A, B, h / 4, free)))
     cost = cost._replace(hamiltonian=hamiltonian * (h / 2))
@@ -211,7 +211,8 @@ def _growth_rate(M: Array) -> tuple[Array, Array]:
     """‖Mᵏ‖ ≤ excess·rateᵏ for every k, with a rate far nearer the spectral radius than ‖M‖ is."""
     sizes = jnp.sqrt(batch_last.squares(powers(M, M, 4), 1, 2))
     rate = jnp.maximum(jnp.maximum(jnp.sqrt(jnp.sqrt(sizes[3])), sizes[0] / 8), epsilon(M.dtype))
-    return rate, functools.reduce(jnp.maximum, (sizes[k] / rate ** (k + 1) for k in range(3)), 1)
+    ratios = (sizes[k] / rate ** (k + 1) for k in range(3))
+    return rate, functools.reduce(jnp.maximum, ratios, jnp.ones_like(rate))
 
 
 def _with_factor(step: Step, polynomials: int, rate: Array, excess: Array) -> Step:

@@ -56,12 +56,12 @@ def double(model: Model, *, endless: bool, keep_levels: bool) -> tuple[Doubled, 
         return (joined, open_loop), level if keep_levels else None
 
     schedule = plant.schedule
-    top, levels = repeat(level, first, schedule.doubles, schedule.count)
+    top, levels = repeat(level, first, schedule.doubles, schedule.levels)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(top)]).all()
     (whole, open_loop), step, interval, count = zeros_unless(
-        finite, (top, step, rounded(interval), schedule.count)
+        finite, (top, step, rounded(interval), schedule.levels)
     )
-    plant = plant._replace(schedule=schedule._replace(count=count))
+    plant = plant._replace(schedule=schedule._replace(levels=count))
     return Doubled(plant, step, interval, levels, rounded(whole)), Top(whole, open_loop, finite)
 
 
@@ -82,7 +82,7 @@ def vary(model: Model, doubled: Doubled) -> Doubled:
         return rejoin(earlier_interval(model.system.discrete, row[0], later, first), later, row[1])
 
     rows = plant.schedule.doubles, doubled.levels
-    whole, levels = repeat(level, first, rows, plant.schedule.count, differentiable=True)
+    whole, levels = repeat(level, first, rows, plant.schedule.levels, differentiable=True)
     return Doubled(plant, step, first, levels, with_values(doubled.whole, whole))
 
 
@@ -101,7 +101,7 @@ def step_at(
         return select(arrived, place, part), None
 
     top, rows = (t, motion, jnp.array(False)), (schedule.spans, schedule.doubles, doubled.levels)
-    place, _ = repeat(level, top, rows, schedule.count, reverse=True, differentiable=smooth)
+    place, _ = repeat(level, top, rows, schedule.levels, reverse=True, differentiable=smooth)
     return place[0] / h, place[1]
 
 
@@ -134,7 +134,7 @@ def sum_over_steps(
         return (add(early, late), steps), None
 
     start, rows = (top, jnp.zeros_like(top)), (schedule.doubles, doubled.levels)
-    sums, _ = repeat(level, start, rows, schedule.count, reverse=True, differentiable=smooth)
+    sums, _ = repeat(level, start, rows, schedule.levels, reverse=True, differentiable=smooth)
     return add(*sums) if discrete else sums[0]
 
 

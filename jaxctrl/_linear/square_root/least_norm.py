@@ -10,7 +10,7 @@ arithmetic, so that a pair of columns costs O(n).
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -108,7 +108,7 @@ def decompose(top: Top, C: Inexact[Array, "p N"]) -> Equations:
     error = C @ jnp.hstack([growth + (1 - shift) * identity, forced]) - response.high
     remainder = C @ S @ adjoint(C)
 
-    def one_way(sizes: Array) -> tuple[Any, ...]:
+    def one_way(sizes: Array) -> tuple[Whitening, Compensated, Array, Array, Array, Array]:
         alive = sizes > np.finfo(C.dtype).tiny / eps**2
         sizes = compensated.power_of_two(jnp.where(alive, sizes, sizes.max()))[:, None]
         scaled = response.map(lambda part: jnp.where(alive[:, None], part[:, N:] / sizes, 0))
@@ -129,8 +129,13 @@ def decompose(top: Top, C: Inexact[Array, "p N"]) -> Equations:
         return Whitening(exact.high / sizes.T, V), splitter, sizes, *figures
 
     size = abs(C) @ norm(L.high, axis=1) + norm(error[:, N:], axis=1) / eps
-    ways = jax.vmap(one_way)(jnp.stack([size, jnp.full_like(size, size.max())]))
-    return Equations(*ways, shift, response, error, remainder)
+    return Equations(
+        *jax.vmap(one_way)(jnp.stack([size, jnp.full_like(size, size.max())])),
+        shift,
+        response,
+        error,
+        remainder,
+    )
 
 
 def gaps(equations: Equations, aim: Aim) -> Gaps:
@@ -186,8 +191,8 @@ def choose(
     second = rescues | (fragile & saves & lands(miss[1], tol))
     chosen = jnp.stack([~second, second])[:, None]
     solution = Solution(used & chosen, jnp.where(moved & chosen, coordinates, 0))
-    figures = (jnp.where(second, each[1], each[0]) for each in (miss, residual, rounding))
-    return solution, Landing(*figures, tol)
+    miss, residual, rounding = (jnp.where(second, b, a) for a, b in (miss, residual, rounding))
+    return solution, Landing(miss, residual, rounding, tol)
 
 
 def refine(

@@ -132,5 +132,5 @@ def _without_idle_inputs(model: Model, step: Step) -> Step:
     B = model.system.B
     if step.whitener is not None:
         return step._replace(whitener=step.whitener * (B @ step.whitener != 0).any(axis=0))
-    drives = jnp.resize((B != 0).any(axis=0), len(step.P))[:, None]
+    drives = jnp.resize((B != 0).any(axis=0), (len(step.P), 1))
     return step._replace(P=step.P * drives, rest=step.rest * drives)

@@ -95,7 +95,9 @@ def prepare(model: Model, *, endless: bool) -> tuple[Plant, Compensated, Compens
     least = min(max(math.ceil(math.log2(2 * model.size / series_lengths(T.dtype)[0])), 0), 2)
     basis, A, B, schedule = change_basis(A, B, T, system.discrete, rate, least)
     covers = schedule.covers & (endless | system.discrete | (schedule.fraction > 0))
-    schedule = schedule._replace(covers=covers, count=zeros_unless(valid & covers, schedule.count))
+    schedule = schedule._replace(
+        covers=covers, levels=zeros_unless(valid & covers, schedule.levels)
+    )
     # A common factor brings B near 1, so that nothing is larger than the energy requires.
     unit = power_of_two(abs(B.high).max())
     basis, B = basis._replace(scaling=basis.scaling * unit), B.map(lambda part: part / unit)

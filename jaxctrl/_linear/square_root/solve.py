@@ -79,28 +79,20 @@ def energies(model: Model, ends: Ends, per_input: bool, differentiable: bool = F
     factored = _Factored.of(
         model, ends, endless=not has_cost, keep_levels=per_input or differentiable
     )
-    fixed, varied = lax.stop_gradient(ends), None
-    columns = least_norm.gaps(factored.equations, factored.aim), factored.aim, fixed.lengths()
+    fixed, (_, doubled, _, aim, equations) = lax.stop_gradient(ends), factored
+    whitening, R, varied = equations.whitening, None, None
     if differentiable:
-        doubled, aim = (
-            vary(model, factored.doubled),
-            factored.doubled.plant.aim(model, ends, smooth=True),
-        )
-        whitening, R, change = least_norm.vary_whitening(
-            factored.equations.whitening, doubled.whole, aim
-        )
+        doubled, aim = vary(model, doubled), doubled.plant.aim(model, ends, smooth=True)
+        whitening, R, change = least_norm.vary_whitening(whitening, doubled.whole, aim)
         varied = change, aim.x0
 
     def solve(columns: Any) -> Energies:
         gaps, x0, invalid, lengths, varied = columns
         solution, motion, found = _estimate(factored, gaps, x0, invalid > 0, lengths, fixed.tol)
-        ok = found.status == Status.OK
-        energy = (
-            _by_input(factored.model, factored.doubled, motion, False)
-            if per_input
-            else found.energy
-        )
-        if varied is not None:
+        ok, energy = found.status == Status.OK, found.energy
+        if per_input:
+            energy = _by_input(factored.model, factored.doubled, motion, False)
+        if R is not None:
             solution = least_norm.vary_solution(solution, R, varied[0])
             smooth = squared_norm(solution.coordinates, axis=1).sum(0)
             if per_input or has_cost:
@@ -110,8 +102,8 @@ def energies(model: Model, ends: Ends, per_input: bool, differentiable: bool = F
             energy = anchored(energy, smooth)
         return found._replace(energy=jnp.where(ok[:, None] if per_input else ok, energy, jnp.inf))
 
-    gaps, (_, x0, _, invalid), lengths = columns
-    return ends.each(solve, (gaps, x0, invalid.astype(np.int32), lengths, varied))
+    gaps, (_, x0, _, invalid) = least_norm.gaps(equations, factored.aim), factored.aim
+    return ends.each(solve, (gaps, x0, invalid.astype(np.int32), fixed.lengths(), varied))
 
 
 def gradient(model: Model, ends: Ends, in_model: bool) -> tuple[Energies, Gradient]:
@@ -137,18 +129,15 @@ def gradient(model: Model, ends: Ends, in_model: bool) -> tuple[Energies, Gradie
         one_step = functools.partial(response, model, h=plant.step(model))
         in_A, in_B = jax.vjp(one_step, plant.A, plant.B)[1]((-2 * sums.x.T, -2 * inputs.T))
         end = out @ (E @ motion.x + L @ motion.c)
-        slopes = slopes._replace(
-            A=back @ in_A.conj() @ adjoint(out), B=back @ in_B.conj(), C=-slopes.x1 @ adjoint(end)
-        )
+        in_A, in_B = adjoint(plant.basis.outward(in_A.T)), back @ in_B.conj()
+        slopes = slopes._replace(A=in_A, B=in_B, C=-slopes.x1 @ adjoint(end))
     return Energies(*(part[0] for part in found)), zeros_unless(ok, slopes)
 
 
 def plan(model: Model, ends: Ends) -> Plan:
     """Its energy has no derivative."""
-    factored, fixed = (
-        _Factored.of(model, ends, endless=False, keep_levels=True),
-        lax.stop_gradient(ends),
-    )
+    factored = _Factored.of(model, ends, endless=False, keep_levels=True)
+    fixed = lax.stop_gradient(ends)
     (_, doubled, top, aim, equations), scale, tol = factored, fixed.scale(), fixed.tol
     solution, estimate = least_norm.choose(equations, least_norm.gaps(equations, aim), scale, tol)
     refined, residual, distance = least_norm.refine(equations, aim, solution, scale)
@@ -217,9 +206,8 @@ def _estimate(
         landing = landing._replace(miss=landing.miss + jnp.maximum(rounding - landing.rounding, 0))
     landing, status = factored.judge(landing, energy, invalid)
     ok = status == Status.OK
-    return *zeros_unless(ok, (solution, motion)), Energies(
-        jnp.where(ok, energy, jnp.inf), landing.miss, status
-    )
+    found = Energies(jnp.where(ok, energy, jnp.inf), landing.miss, status)
+    return *zeros_unless(ok, (solution, motion)), found
 
 
 def _by_input(model: Model, doubled: Doubled, motion: Motion, smooth: bool) -> Float[Array, "k m"]:

@@ -88,8 +88,9 @@ def exact_step(
         direct.map(lambda part: part.reshape(-1, len(whitener))), Compensated.of(whitener)
     ).map(lambda part: _padded_rows(part.reshape(len(F), -1), deviation))
     packing, F = pack(G)[1], F @ deviation
-    step, motion = _minimise(model, plant, adjoint(F) @ F, Step(packing, *[None] * 3, whitener))  # pyright: ignore[reportArgumentType]
-    H = factorisations.triangle(jnp.vstack([step.K, (F @ motion).reshape(-1, F.shape[1])]))  # pyright: ignore[reportArgumentType]
+    step, motion = _minimise(model, plant, adjoint(F) @ F, packing, whitener, None)
+    assert step.K is not None
+    H = factorisations.triangle(jnp.vstack([step.K, (F @ motion).reshape(-1, F.shape[1])]))
     interval = Interval(with_feedback(Phi, G, step.K), G @ step.P, H, packing.R @ step.rest)
     return step, interval, Phi, direct.high
 
@@ -106,7 +107,7 @@ def smooth_step(model: Model, plant: Plant, frozen: Step) -> tuple[Step, Interva
     S = adjoint(deviation) @ anchored(adjoint(F) @ F, model.weights.S) @ deviation
     G = _padded_rows((G.reshape(-1, len(whitener)) @ whitener).reshape(len(F), -1), deviation)
     packing = repack(variation(G), frozen.packing)[1]
-    step, motion = _minimise(model, plant, S, frozen._replace(packing=packing, whitener=whitener))
+    step, motion = _minimise(model, plant, S, packing, whitener, frozen.basis)
     assert step.K is not None
     H = adjoint(step.K) @ step.K + jnp.einsum("ina,inb->ab", motion.conj(), S @ motion)
     E = with_constants(Phi, len(S), 1) + G @ step.K
@@ -142,7 +143,8 @@ def state_within(
     def horner(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
         return h * part * (plant.A @ total) + term[0] * x + term[1] @ forcing, None
 
-    rows = np.array([1 / math.factorial(k) for k in range(terms)], h.dtype), rule.astype(h.dtype)
+    inverse_factorials = np.array([1 / math.factorial(k) for k in range(terms)])
+    rows = jnp.asarray(inverse_factorials, h.dtype), jnp.asarray(rule, h.dtype)
     return lax.scan(horner, jnp.zeros_like(x), rows, reverse=True)[0]
 
 
@@ -181,30 +183,32 @@ def _parts(sums: Inexact[Array, "1+q N N+m"]) -> tuple[Array, Array]:
     return sums[0, :, :N], sums[1:, :, N:].swapaxes(0, 1).reshape(N, -1)
 
 
-def _minimise(model: Model, plant: Plant, S: Array, step: Step) -> tuple[Step, Array]:
+def _minimise(
+    model: Model, plant: Plant, S: Array, packing: Packing, whitener: Array, frozen: Array | None
+) -> tuple[Step, Array]:
     """The step's gains, and the weighted states at the nodes that follow from x with c = 0.
 
     With W = (I + forced*·S·forced)⁻¹, the best input is a = W(G*λ - forced*·S·free·x). The packing
     G*λ = Qc' + R*λ is taken first, so W never meets the cancellation in G*λ.
     """
-    Q, R = step.packing
+    Q, R = packing
     if model.system.discrete:
         K, WQ, WR = jnp.zeros_like(Q), Q, adjoint(R)
         motion = jnp.eye(len(S), dtype=S.dtype)[None]
     else:
-        free, forced, curvature = _at_nodes(plant.A, plant.B @ step.whitener, S, plant.step(model))  # pyright: ignore[reportOperatorIssue]
+        free, forced, curvature = _at_nodes(plant.A, plant.B @ whitener, S, plant.step(model))
         spare = (0, len(Q) - len(curvature))
         pull = jnp.pad(jnp.einsum("ina,inb->ab", forced.conj(), S @ free), (spare, (0, 0)))
         form = jnp.eye(len(Q), dtype=S.dtype) + jnp.pad(curvature, spare)
         solved = factorisations.solve(form, jnp.hstack([-pull, Q, adjoint(R)]))
         K, WQ, WR = jnp.split(solved, 3, axis=1)
         motion = free + forced @ K[: len(curvature)]
-    if step.basis is None:
+    if frozen is None:
         basis = adjoint(factorisations.inverse_cholesky(adjoint(Q) @ WQ))
     else:
-        basis = rewhiten(step.basis, adjoint(Q) @ WQ)
+        basis = rewhiten(frozen, adjoint(Q) @ WQ)
     P = WQ @ basis
-    return step._replace(P=P, rest=WR - P @ adjoint(R @ P), K=K, basis=basis), motion
+    return Step(packing, P, WR - P @ adjoint(R @ P), K, whitener, basis), motion
 
 
 def _at_nodes(A: Array, B: Array, S: Array, h: Array) -> tuple[Array, Array, Array]:
