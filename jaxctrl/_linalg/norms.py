@@ -20,7 +20,14 @@ def norm(array: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _norm(array: Array, axes: tuple[int, ...]) -> Array:
     size = abs(array)
-    return lax.reduce(size, np.zeros((), size.dtype), jnp.hypot, axes)
+    return lax.reduce(size, np.zeros((), size.dtype), _hypot, axes)
+
+
+def _hypot(a: Array, b: Array) -> Array:
+    """For sizes. With `jnp.hypot`, a call, jaxlib 0.10.2 crashes on a norm that is never read."""
+    large, small = lax.max(a, b), lax.min(a, b)
+    is_usual = (large > 0) & (large < np.inf)
+    return lax.select(is_usual, large * lax.sqrt(1 + lax.square(small / large)), large)
 
 
 @_norm.defjvp

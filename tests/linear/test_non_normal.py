@@ -62,7 +62,11 @@ def test_powers_and_gramians_are_as_right_as_a_loop(name, T):
 @pytest.mark.parametrize("name", DESIGNS)
 def test_a_stable_filter_has_a_gramian_and_an_unstable_one_has_none(name):
     system, A, B, _ = digital(DESIGNS[name])
-    assert relative_error(jc.gramian(system, np.inf), exactly(A, B, 2**16, True)[1]) < 1e-10
+    with mpmath.workdps(120):
+        E, W = exact_response(A, B, 1, discrete=True)
+        for _ in range(20):
+            E, W = E * E, W + E * W * E.T
+    assert relative_error(jc.gramian(system, np.inf), np.array(W.tolist(), float)) < 1e-10
     with pytest.raises(ValueError, match="stable"):
         jc.gramian(jc.LinearSystem(1.05 * A, B, discrete=True), np.inf)
 

@@ -253,7 +253,7 @@ def vary_solution(solution: Solution, R: Array, change: Array) -> Solution:
 def _gap(equations: Equations, aim: Aim) -> tuple[Compensated, Compensated]:
     """x1 - shift·Cx0, and the rest of the free response."""
     C, x0, x1, _ = aim
-    start = graded_product(Compensated.of(equations.shift * C), Compensated.of(x0))
+    start = Compensated.of(equations.shift * C) @ x0
     still = compensated.add(x1, -start.high)
     free = equations.response.map(lambda part: part[:, : len(x0)])
     return Compensated(still.high, still.low - start.low), free @ x0
