@@ -13,7 +13,9 @@ from jaxctrl._linalg.stacks import total
 from jaxctrl._linear.direct import solve as direct
 from jaxctrl._linear.problem import Ends, Energies, Gradient, Model
 from jaxctrl._linear.square_root import solve as square_root
+from jaxctrl._linear.table import linear_energies
 from jaxctrl._tracing.arrays import is_traced
+from jaxctrl._tracing.batches import is_batched
 from jaxctrl._tracing.compilation import compiled, full_precision
 from jaxctrl._tracing.derivatives import with_derivatives_of
 from jaxctrl._tracing.fallback import unless_trusted
@@ -25,6 +27,9 @@ _Flags = tuple[bool, ...]
 
 
 def linear_energy(model: Model, ends: Ends) -> Energies:
+    if is_batched(ends) and not is_batched(model) and not model.is_small:
+        # As a table they share the work on a derivative too, and need no N×N matrix each.
+        return Energies(*(part[0] for part in linear_energies(model, ends, per_input=False)))
     return _energy((model, ends)) if is_traced((model, ends)) else _value(model, ends)
 
 

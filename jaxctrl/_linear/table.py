@@ -12,9 +12,10 @@ from jaxctrl._systems.cost import QuadraticCost, dense_weights, shares_of_ends
 from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._tracing.compilation import compiled
 from jaxctrl._tracing.fallback import quick_or_careful
+from jaxctrl._tracing.low_optimisation import lightly_compiled
 
-_direct = compiled("per_input", "differentiable")(direct.energies)
-_square_root = compiled("per_input", "differentiable")(square_root.energies)
+_direct = lightly_compiled("per_input", "differentiable")(direct.energies)
+_square_root = lightly_compiled("per_input", "differentiable")(square_root.energies)
 
 
 @compiled("pairs")

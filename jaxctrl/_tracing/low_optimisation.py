@@ -1,7 +1,7 @@
-"""Compile a plain call on small arrays with little effort.
+"""Compile a plain call with little effort.
 
-On a CPU its time goes into starting kernels, not into running them. Optimising them would take
-five times as long and gain nothing.
+On a CPU, its time goes into starting kernels if its arrays are small, and into the libraries for
+matrices if they are large. Optimising it in full would take two to five times as long for nothing.
 """
 
 import functools
@@ -14,9 +14,8 @@ import numpy as np
 from jaxctrl._tracing.arrays import is_staging, is_traced
 from jaxctrl._tracing.compilation import Function, compiled, full_precision
 
-# The most entries in any one argument.
+# Up to this many entries in any one argument, loops are not even vectorised.
 _SMALL = 144
-_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def lightly_compiled(*static: str) -> Callable[[Function], Function]:
@@ -26,26 +25,24 @@ def lightly_compiled(*static: str) -> Callable[[Function], Function]:
         thorough = compiled(*static)(function)
 
         @functools.cache
-        def light() -> Callable[..., Any]:
-            options = dict(filter(_is_known, _OPTIONS.items()))
+        def light(level: int) -> Callable[..., Any]:
+            wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+            options = dict(filter(_is_known, wanted.items()))
             return jax.jit(
                 full_precision(function), static_argnames=static, compiler_options=options
             )
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            return (light() if _is_small_and_plain(args) else thorough)(*args, **kwargs)
+            leaves = jax.tree.leaves(args)
+            # Only the outermost `jit` may have options.
+            if jax.default_backend() != "cpu" or is_traced(leaves) or is_staging():
+                return thorough(*args, **kwargs)
+            return light(int(max(map(np.size, leaves)) > _SMALL))(*args, **kwargs)
 
         return cast(Function, call)
 
     return decorate
-
-
-def _is_small_and_plain(args: Any) -> bool:
-    leaves = jax.tree.leaves(args)
-    is_small = jax.default_backend() == "cpu" and max(map(np.size, leaves)) <= _SMALL
-    # Only the outermost `jit` may have options.
-    return is_small and not is_traced(leaves) and not is_staging()
 
 
 @functools.cache

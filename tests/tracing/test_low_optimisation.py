@@ -5,7 +5,7 @@ import numpy as np
 from jaxctrl._tracing.low_optimisation import _is_known, lightly_compiled
 
 
-def test_a_hasty_function_can_be_called_on_constants_inside_any_transformation():
+def test_a_lightly_compiled_function_can_be_called_on_constants_inside_any_transformation():
     double, ones = lightly_compiled()(lambda x: 2 * x), jnp.ones(3)
     assert double(ones).sum() == 6
     assert jax.jit(lambda: double(ones).sum())() == 6
