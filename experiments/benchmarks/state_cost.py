@@ -66,7 +66,7 @@ def closed_form(A: np.ndarray, x0: np.ndarray, x1: np.ndarray) -> np.ndarray:
 
 
 def distance(found: Any, expected: np.ndarray) -> float:
-    expected = expected.reshape(-1, N)
+    expected = np.reshape(expected, (-1, N))
     errors = abs(np.asarray(found).reshape(expected.shape) - expected)
     return float((errors.sum(axis=1) / expected.sum(axis=1)).max())
 
@@ -85,9 +85,8 @@ def time_warm() -> None:
     rivals = {"jaxctrl": transition, "nctpy": nctpy_transition}
     job("One transition", rivals, lambda A: closed_form(A, STATES[:1], STATES[1:2]), 2)
     rivals = {name: lambda A, rival=rival: rival(A, WEAK) for name, rival in rivals.items()}
-    # No direct solution is accepted at so tight a tolerance.
-    careful = lambda A: np.asarray(transition(A, WEAK, tol=2e-9))  # noqa: E731
-    job("One transition with weak inputs", rivals, careful, 1 / 3)
+    # The direct method cannot vouch for so tight a tolerance.
+    job("One transition, weak inputs", rivals, lambda A: transition(A, WEAK, tol=2e-9), 1 / 3)
 
 
 COLD: dict[str, Callable[[np.ndarray], Any]] = {

@@ -55,12 +55,13 @@ class EitherPath(LinearPath):
     def prepared(self) -> Path:
         if is_traced(self.is_direct):
             return self
-        is_direct, problem = np.asarray(self.is_direct), self.problem()
-        if is_direct.all():
-            return _of(self.direct, *problem)
-        if self.square_root is None:
-            return self if self.T.ndim else _square_root_plan(*problem)._path
-        return self if is_direct.any() else _of(self.square_root, *problem)
+        is_direct = np.asarray(self.is_direct)
+        if not is_direct.all() and (is_direct.any() or (self.T.ndim and not self.square_root)):
+            return self
+        form = self.direct if is_direct.all() else self.square_root
+        form = form or _square_root_plan(*lax.stop_gradient(self.problem()))._path
+        is_varied = is_traced((self.system, self.task, self.T, self.weights))
+        return _of(form, *self.problem()) if is_varied else form
 
     def _ask(self, method: str, *times: Float[Array, ""]) -> Array:
         def answer(path: Path | None, model: Model, ends: Ends, *times: Array) -> Array:

@@ -64,7 +64,7 @@ class Path(eqx.Module):
         """The same motion, in the form that is cheapest to sample many times."""
         return self
 
-    def junction_times(self) -> Float[Array, " kinks"]:
+    def junction_times(self) -> Float[Array, " junctions"]:
         """Times that an integrator should not step across, since the input's slope may jump."""
         return jnp.zeros(0, self.T.dtype)
 

@@ -25,6 +25,7 @@ from jaxctrl._simulation.running import (
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.options import read_tolerance
+from jaxctrl._systems.states import Task
 from jaxctrl._systems.summaries import batch_summary, energy_text, is_printable, summary
 from jaxctrl._tracing.arrays import epsilon, is_traced, real_dtype
 
@@ -133,7 +134,7 @@ def verify(
     tol = _promised(plan) if tol is None else read_tolerance(tol, plan.tol.dtype)
     max_steps = read_max_steps(max_steps)
     result, outcome = _verify(
-        plant, plan._path.T, plan=plan._prepared(), tol=tol, max_steps=max_steps
+        plant, plan._path.T, task=plan._task, plan=plan._prepared(), tol=tol, max_steps=max_steps
     )
     return require_done(result, outcome, "The check", SteeringError) if throw else result
 
@@ -162,12 +163,12 @@ def _read_plant(system: Any, nominal: System) -> System:
 
 @explicit_first("max_steps")
 def _verify(
-    plant: System, T: Array, plan: Plan, tol: Array, max_steps: int, is_explicit: bool
+    plant: System, T: Array, task: Task, plan: Plan, tol: Array, max_steps: int, is_explicit: bool
 ) -> tuple[Verification, Int[Array, ""]]:
-    task, real = plan._task, real_dtype(plant._dtype)
+    real = real_dtype(plant._dtype)
     start, T = task.start.astype(plant._dtype), T.astype(real)
-    kinks = plan._path.junction_times().astype(real)
-    first, second = run_twice(pose(plant, start, plan.u, T, kinks, max_steps), is_explicit)
+    junctions = plan._path.junction_times().astype(real)
+    first, second = run_twice(pose(plant, start, plan.u, T, junctions, max_steps), is_explicit)
     outcome = jnp.maximum(first.outcome, second.outcome)
     done = outcome == Outcome.DONE
     reached, again = (task.selector() @ jnp.where(done, run.final, 0) for run in (first, second))

@@ -18,7 +18,7 @@ from jaxctrl._linear.direct.doubling import double, magnitude
 from jaxctrl._linear.direct.path import DirectPath, Table
 from jaxctrl._linear.direct.response import Errors, Response, estimate_errors, in_range, respond
 from jaxctrl._linear.direct.simulation import Refined, moments, refine, step_count
-from jaxctrl._linear.direct.step import combined, make_step, series_lengths
+from jaxctrl._linear.direct.step import Step, combined, make_step, series_lengths
 from jaxctrl._linear.polynomials import values_at
 from jaxctrl._linear.problem import Ends, Energies, Gradient, LinearPath, Model
 from jaxctrl._linear.schedule import most_doublings, survey
@@ -57,9 +57,9 @@ def gradient(
     model: Model, ends: Ends, in_model: bool
 ) -> tuple[tuple[Energies, Gradient], Bool[Array, ""]]:
     """The same, with its gradient from the costate p: -2∫px*dt in A, and -2∫pu*dt in B."""
-    room = _room(model, ROOM)
 
     def solve(model: Model, ends: Ends, polynomials: int | None) -> tuple[Any, Array]:
+        room = _room(model, BATCH_ROOM if model.T.ndim else ROOM)
         response = respond(model, _MOST_DOUBLINGS, polynomials)
         found, c, errors, would_land = _unrefined(response, ends)
         trusted = (would_land & (errors.costate <= _loosely(found)))[0]
@@ -250,35 +250,40 @@ def _trust(response: Response, miss: Array, error: Array, tol: Array, room: int)
     return Trust(value, value & (jnp.maximum(error, response.contraction**2) <= _loosely(tol)))
 
 
-def _inputs(response: Response, refined: Refined) -> Array:
-    cost, inputs = response.step.cost, refined.motion.inputs
-    return inputs if cost is None else jnp.einsum("uv,sqvk->squk", cost.whitener, inputs)
+def _unwhitened(step: Step, a: Array) -> Array:
+    return a if step.cost is None else jnp.einsum("uv,qvk->quk", step.cost.whitener, a)
 
 
-def _table(response: Response, refined: Refined) -> Table:
-    step, (_, starts, end, _) = response.step, refined.motion
+def _table(response: Response, refined: Refined, differentiable: bool = False) -> Table:
+    def unwhiten(_: None, a: Array) -> tuple[None, Array]:
+        return None, _unwhitened(step, a)
+
+    step, (inputs, starts, end, _) = response.step, refined.motion
+    if step.cost is not None:
+        count = step_count(step, len(inputs))
+        inputs = repeat(unwhiten, None, inputs, count, differentiable=differentiable)[1]
     rows = batch_last.spread(np.arange(len(starts) + 1), step.B)[:, None]
     starts = jnp.concatenate([starts[:, :, 0], jnp.zeros_like(starts[:1, :, 0])])
     starts = jnp.where(rows == step.steps, end[:, 0], starts) * step.scaling
-    inputs = _inputs(response, refined)[:, :, :, 0]
+    inputs = inputs[:, :, :, 0]
     return Table(inputs, starts, (inputs * inputs.conj()).real.sum((0, 1)))
 
 
 def _smooth_table(model: Model, ends: Ends, room: int) -> Table:
-    return _table(*_simulated(model, ends, None, room, True))
+    return _table(*_simulated(model, ends, None, room, True), differentiable=True)
 
 
 def _pair_energies(
     response: Response, refined: Refined, ends: Ends, per_input: bool, differentiable: bool
 ) -> Array:
-    cost, inputs = response.step.cost, refined.motion.inputs
+    inputs = refined.motion.inputs
 
     def spent(a: Array) -> Array:
         each = squared_norm(a, axis=0).T
         return each if per_input else each.sum(-1)
 
     def on_step(a: Array) -> Array:
-        return ends.each(spent, a if cost is None else jnp.einsum("uv,qvk->quk", cost.whitener, a))
+        return ends.each(spent, _unwhitened(response.step, a))
 
     def add(total: Array, a: Array) -> tuple[Array, None]:
         return total + on_step(a), None

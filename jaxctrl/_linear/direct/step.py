@@ -141,7 +141,12 @@ def make_step(model: Model, doublings: int, polynomials: int | None) -> Step:
 
 def powers(X: Array, columns: Array, count: int) -> Inexact[Array, "count N k *batch"]:
     """Xᵏ·columns for k = 0, 1, …."""
-    return lax.scan(lambda power, _: (product(X, power), power), columns, length=count)[1]
+
+    def advance(power: Array, _: None) -> tuple[Array, Array]:
+        return product(X, power), power
+
+    # On a batch of small matrices, the loop's counter and copies cost nearly as much as its work.
+    return lax.scan(advance, columns, length=count, unroll=4 if X.ndim > 2 else 1)[1]
 
 
 def combined(table: np.ndarray, terms: Array) -> Array:
