@@ -79,6 +79,9 @@ OF_SYSTEMS = {
     "networks.transition_energies": lambda s: networks.transition_energies(
         s, [X0, X1], 3, throw=False
     ),
+    "networks.transition_energies(cost=)": lambda s: networks.transition_energies(
+        s, [X0, X1], 3, cost=jc.QuadraticCost(1, reference="midpoint"), per_input=True, throw=False
+    ),
     "networks.average_controllability": lambda s: networks.average_controllability(s, 3),
     "networks.modal_controllability": networks.modal_controllability,
     "networks.select_drivers": lambda s: networks.select_drivers(s, 1, 3),

@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,3 +40,36 @@ def test_batches_nest():
     )
     swapped = jax.vmap(jax.vmap(answer, outer), inner)(trusted.T, matrices, vectors)
     assert_array_equal(swapped.T, expected)
+
+
+def members_redone(place=lambda array: array):
+    """Of 400, of which three need it."""
+    seen, matrices = [], np.arange(400.0)
+
+    def careful(matrix):
+        jax.debug.callback(seen.append, matrix)
+        return matrix
+
+    trusted = ~np.isin(matrices, [5, 200, 399])
+    batched = jax.jit(jax.vmap(lambda ok, matrix: unless_trusted(ok, -matrix, careful, 4, matrix)))
+    assert_array_equal(batched(*place((trusted, matrices))), np.where(trusted, -1, 1) * matrices)
+    jax.effects_barrier()
+    return len(set(map(float, seen)))
+
+
+@pytest.mark.parametrize(("backend", "group"), [("cpu", 4), ("gpu", 54)])
+def test_only_one_group_is_redone_for_a_few_failures(backend, group, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    assert members_redone() == group
+
+
+def test_the_same_holds_for_a_batch_that_is_spread_over_devices():
+    script = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+from tests.tracing.test_fallback import members_redone
+split = jax.NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), "batch"), jax.P("batch"))
+print(members_redone(lambda arrays: jax.device_put(arrays, split)))
+"""
+    root = Path(__file__).parents[2]
+    assert int(subprocess.check_output([sys.executable, "-c", script], cwd=root)) == 4
