@@ -15,8 +15,10 @@ import jaxctrl
 from jaxctrl._cli import check, demo, energies, steer
 from jaxctrl._cli.results import print_json
 from jaxctrl._files.plans import summary
+from jaxctrl._files.signals import stop_on_signals
 from jaxctrl._plans.status import SteeringError
 from jaxctrl._tracing.cache import compilation_cache
+from jaxctrl._tracing.memory import NotEnoughMemory
 
 _COMMANDS = (demo, check, steer, energies)
 _DONE, _FAILED, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
@@ -34,6 +36,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0 if done, 1 if it could not steer, 2 for bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:
+        stop_on_signals()
     jax.config.update("jax_enable_x64", True)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for terminals without Unicode
@@ -65,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxctrl",
         description="Steer a dynamical system with the least energy.",
-        epilog="Exit status: 0 done, 1 could not steer, 2 bad input.",
+        epilog="Exit status: 0 done, 1 could not steer, 2 bad input, 130 interrupted.",
     )
     parser.add_argument("--version", action="version", version=f"jaxctrl {jaxctrl.__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
@@ -89,6 +93,8 @@ def _attach_negative_values(words: list[str]) -> list[str]:
 
 
 def _describe_unexpected(error: Exception) -> str:
+    if isinstance(error, NotEnoughMemory):
+        return str(error)
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "Ran out of memory; use a smaller model, or fewer samples."
     detail = str(error).strip().partition("\n")[0].rstrip(".")

@@ -3,13 +3,13 @@
 import contextlib
 import os
 import shutil
-import tempfile
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from jaxctrl._files.signals import draft_folder, uninterrupted
 from jaxctrl._files.variables import explain
 
 Writer = Callable[[BinaryIO], object]
@@ -39,7 +39,8 @@ def check_destination(path: Path, endings: Collection[str]) -> None:
         # Renaming would replace a read-only file without complaint.
         if target.exists() and not os.access(target, os.W_OK):
             raise PermissionError(0, "The file is read-only")
-        _workspace(target).cleanup()
+        with draft_folder(target.parent):
+            pass
 
 
 def write_files(writers: Mapping[Path, Writer]) -> None:
@@ -48,13 +49,16 @@ def write_files(writers: Mapping[Path, Writer]) -> None:
         drafts = {}
         for path, write in writers.items():
             with _reporting(path):
-                folder = workspaces.enter_context(_workspace(_follow_links(path)))
-                drafts[path] = Path(folder, "new")
-                with drafts[path].open("wb") as stream:
+                # Beside the target, since renaming is atomic only within one file system.
+                folder = workspaces.enter_context(draft_folder(_follow_links(path).parent))
+                drafts[path] = folder / "new"
+                with uninterrupted:
+                    stream = drafts[path].open("wb")
+                with stream:
                     write(stream)
                     stream.flush()
                     os.fsync(stream.fileno())
-        with contextlib.ExitStack() as undo:
+        with uninterrupted, contextlib.ExitStack() as undo:
             for path, draft in drafts.items():
                 with _reporting(path):
                     undo.callback(_replace(_follow_links(path), draft))
@@ -78,11 +82,6 @@ def _replace(target: Path, draft: Path) -> Callable[[], object]:
 
 def _follow_links(path: Path) -> Path:
     return Path(os.path.realpath(path))
-
-
-def _workspace(target: Path) -> tempfile.TemporaryDirectory[str]:
-    # Beside the target, since renaming is atomic only within one file system.
-    return tempfile.TemporaryDirectory(prefix=".jaxctrl-", dir=target.parent)
 
 
 @contextlib.contextmanager
