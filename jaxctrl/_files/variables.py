@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -149,10 +148,8 @@ def open_file(path: Path) -> BinaryIO:
 def decoding(path: Path) -> Iterator[None]:
     """Report any failure of a decoder as damage to the file."""
     try:
-        with warnings.catch_warnings(action="ignore"):
-            # The decoders merely warn of some kinds of damage, and go on.
-            warnings.simplefilter("error", RuntimeWarning)
-            warnings.filterwarnings("error", category=UserWarning, module="scipy")
+        # NumPy would merely warn of a damaged size or index, and go on.
+        with np.errstate(all="raise", under="ignore"):
             yield
     except (MemoryError, Refusal):
         raise

@@ -72,7 +72,9 @@ def _matrix(path: Path) -> Any:
     numbers = _NUMBERS_IN_AN_ENTRY[header.field]
     width = 2 * header.is_sparse + numbers
     body = body.translate(str.maketrans("dD−", "ee-"))
-    table = np.loadtxt(io.StringIO(body), comments="%", ndmin=2)
+    table = np.zeros((0, 1))
+    if re.search(r"^[^\S\n]*[^%\s]", body, re.MULTILINE):  # NumPy warns of an empty table.
+        table = np.loadtxt(io.StringIO(body), comments="%", ndmin=2)
     if len(table) != header.entries or (table.size and table.shape[1] != width):
         raise Refusal(
             f"{path} is cut off or damaged: it declares {header.entries} entries of {width} "
