@@ -1,13 +1,17 @@
 """`jaxctrl check`: tell whether a model from a file can be steered."""
 
 import argparse
+import contextlib
 
 from jaxctrl._cli.inputs import add_model_arguments, read_model
 from jaxctrl._cli.results import print_json
 from jaxctrl._controllability.verbs import METHODS, controllability, observability
+from jaxctrl._files.signals import stopped_by_the_system
 
 NAME = "check"
 HELP = "Tell whether a model is controllable, and which of its modes are not."
+# SciPy's Schur form holds the interpreter, and above this many states it takes too long to await.
+_LARGE = 700
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +46,9 @@ def run(arguments: argparse.Namespace) -> None:
     verb, quality = controllability, "controllable"
     if arguments.observability:
         verb, quality = observability, "observable"
-    report = verb(system, arguments.T, method=arguments.method)
+    is_large = system.order * system._size > _LARGE
+    with stopped_by_the_system() if is_large else contextlib.nullcontext():
+        report = verb(system, arguments.T, method=arguments.method)
 
     if not arguments.json:
         print(report)

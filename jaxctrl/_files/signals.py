@@ -53,7 +53,7 @@ def stop_on_signals() -> None:
     for name, message in _MESSAGES.items():
         # What the parent has set to be ignored, as `nohup` does, stays so.
         if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, lambda *_: None)
+            signal.signal(number, _leave_to_the_thread)
             messages[number] = message
     chosen = os.environ.get("MPLCONFIGDIR")
 
@@ -72,6 +72,26 @@ def stop_on_signals() -> None:
             os._exit(128 + number)
 
     threading.Thread(target=wait, name="jaxctrl signals", daemon=True).start()
+
+
+@contextlib.contextmanager
+def stopped_by_the_system() -> Iterator[None]:
+    """For long calls that let no other thread run. There must be no drafts meanwhile.
+
+    The signal then kills the process in silence, which a shell reports with the same status.
+    """
+    ours = [number for number in signal.Signals if signal.getsignal(number) is _leave_to_the_thread]
+    for number in ours:
+        signal.signal(number, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        for number in ours:
+            signal.signal(number, _leave_to_the_thread)
+
+
+def _leave_to_the_thread(*_: object) -> None:
+    """Python reports to the socket only those signals that have a handler."""
 
 
 def _left_by_matplotlib(chosen: str | None) -> list[str]:

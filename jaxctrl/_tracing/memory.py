@@ -51,7 +51,7 @@ def within_memory(jitted: Any) -> Callable[..., Any]:
         if not is_traced(leaves):
             needs = known((structure, device, *map(_kind, leaves)))
             if not needs:
-                needs.append(_need(jitted.trace(*args, **kwargs), device))
+                needs.append(_need(jitted.trace(*args, **kwargs), arrays, device))
             if needs[0] < _FEW_BYTES:
                 return jitted(*args, **kwargs)
             require_memory(needs[0], device)
@@ -103,7 +103,7 @@ def _is_large_run(arrays: list[Any]) -> bool:
     return not (jax.config.jax_disable_jit or is_staging())  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _need(traced: Any, device: Any) -> int:
+def _need(traced: Any, arrays: list[Any], device: Any) -> int:
     """The bytes of a program's results and working arrays. The call reuses what this compiles."""
     results = size_in_bytes(traced.out_info)
     # Compiling takes seconds, and the results alone may settle the matter.
@@ -112,7 +112,10 @@ def _need(traced: Any, device: Any) -> int:
     layout = traced.lower().compile().memory_analysis()
     if layout is None:
         return results
-    return layout.output_size_in_bytes + layout.temp_size_in_bytes
+    # NumPy arguments are copied, if the program reads them.
+    present = size_in_bytes([array for array in arrays if isinstance(array, jax.Array)])
+    copies = max(layout.argument_size_in_bytes - present, 0)
+    return copies + layout.output_size_in_bytes + layout.temp_size_in_bytes
 
 
 def _batched_results(jitted: Any, structure: Any, leaves: list[Any]) -> int:

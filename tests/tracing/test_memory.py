@@ -108,6 +108,14 @@ def test_working_arrays_count_too(monkeypatch):
         within_memory(jax.jit(lambda x: jnp.sort(outer(x), axis=0)[0]))(X)
 
 
+def test_a_numpy_argument_counts_only_if_it_is_read(monkeypatch):
+    monkeypatch.setenv(OVERRIDE, "0.3")
+    blank = np.broadcast_to(0.0, (5000, 5000))
+    assert within_memory(jax.jit(lambda x, _: x.sum()))(X, blank) == len(X)
+    with pytest.raises(MemoryError, match="needs about"):
+        within_memory(jax.jit(lambda x, M: M @ x))(X, blank)
+
+
 def test_a_batch_counts_only_the_results_that_vary(monkeypatch):
     monkeypatch.setenv(OVERRIDE, "0.3")
     guarded = within_memory(jax.jit(lambda x, a: (outer(x), a * x)))
