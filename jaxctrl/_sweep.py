@@ -15,7 +15,8 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxctrl._tracing.arrays import is_traced, is_whole
-from jaxctrl._tracing.formulas import Program
+from jaxctrl._tracing.memory import require_memory, size_in_bytes, within_memory
+from jaxctrl._tracing.programs import Program, split
 
 # By default a device takes at most this many members, and its largest array this many bytes.
 _MOST_MEMBERS, _MOST_BYTES = 4096, 2**25
@@ -76,8 +77,10 @@ def sweep(
     if is_loop:
         results = lax.map(lambda member: one(*member), leaves, batch_size=size)
     else:
+        cure = "Return less for each member, or sweep in parts."
+        require_memory(count * size_in_bytes(shapes), what="Gathering the results", cure=cure)
         gathered = [np.empty((count, *each.shape), each.dtype) for each in jax.tree.leaves(shapes)]
-        run = functools.partial(_run_chunk, Program(closed.jaxpr), closed.consts, leaves)
+        run = functools.partial(_run_chunk, *split(closed, orders=0), leaves)
         for start, stop in _chunks(count, size, progress):
             # The last member fills up the last chunk, so nothing new can fail there.
             parts = run(np.minimum(start + np.arange(size), count - 1))
@@ -153,9 +156,9 @@ def _run_chunk(
     share = np.split(indices, jax.process_count())[jax.process_index()]
 
     def compute() -> list[np.ndarray]:
-        everywhere, split = (NamedSharding(mesh, PartitionSpec(*a)) for a in [(), ("batch",)])
-        chunk = jax.device_put([leaf[share] for leaf in leaves], split)
-        return jax.device_get(_mapped(program, mesh, jax.device_put(shared, everywhere), chunk))
+        everywhere, spread = (NamedSharding(mesh, PartitionSpec(*a)) for a in [(), ("batch",)])
+        chunk = jax.device_put([leaf[share] for leaf in leaves], spread)
+        return jax.device_get(_guarded(program, mesh, jax.device_put(shared, everywhere), chunk))
 
     if jax.process_count() == 1:
         return compute()
@@ -178,13 +181,16 @@ def _run_chunk(
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _mapped(program: Program, mesh: Mesh, shared: list[Any], chunk: list[Any]) -> list[Any]:
     def each(shared: list[Any], chunk: list[Any]) -> list[Any]:
-        return jax.vmap(functools.partial(eval_jaxpr, program.jaxpr, shared))(*chunk)
+        return jax.vmap(functools.partial(program, shared))(*chunk)
 
     # Each device runs the whole program on its members, so none waits for another's loops.
-    split = PartitionSpec("batch")
+    spread = PartitionSpec("batch")
     return jax.shard_map(
-        each, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        each, mesh=mesh, in_specs=(PartitionSpec(), spread), out_specs=spread, check_vma=False
     )(shared, chunk)
+
+
+_guarded = within_memory(_mapped)
 
 
 def _on_the_host(arrays: list[np.ndarray]) -> list[jax.Array]:

@@ -28,7 +28,7 @@ class Similarity(NamedTuple):
 def companion_matrix(last_row: Any) -> Any:
     """Ones above the diagonal, and this last row."""
     n, xp = len(last_row), last_row.__array_namespace__()
-    return xp.vstack([np.eye(n - 1, n, 1, dtype=last_row.dtype), last_row])
+    return xp.where(np.arange(n)[:, None] == n - 1, last_row, np.eye(n, k=1, dtype=last_row.dtype))
 
 
 def exact_similarity(

@@ -17,6 +17,7 @@ from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 from jaxtyping import Array, Inexact
 
 from jaxctrl._tracing.compilation import full_precision
+from jaxctrl._tracing.derivatives import variation, with_derivatives_of
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,9 +35,11 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
             return lax.map(member, [a if b else None for a, b in zip(arrays, batched, strict=True)])
 
-        # With one matrix, a batch of right-hand sides is only more columns.
-        cpu = in_turn if batched[0] else together
-        result = lax.platform_dependent(*arrays, cpu=cpu, default=together)
+        if batched[0]:
+            result = lax.platform_dependent(*arrays, cpu=in_turn, default=together)
+        else:
+            # These are only more columns, but an enclosing `vmap` may still bring more matrices.
+            result = one_at_a_time(together)(*arrays)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
@@ -56,6 +59,33 @@ def solver(matrix: Inexact[Array, "n n"]) -> Callable[[Array], Array]:
 
     forwards, transposed = (functools.partial(substitute, trans=trans) for trans in (0, 1))
     return lambda right: lax.custom_linear_solve(lambda x: matrix @ x, right, forwards, transposed)
+
+
+def solve_lower(L: Inexact[Array, "n n"], right: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
+    """L⁻¹ right for a lower triangular L, with all its derivatives."""
+
+    def substitute(_: Any, right: Array, *, trans: int) -> Array:
+        by_rows = one_at_a_time(lambda L, right: solve_triangular(L, right, trans, lower=True))
+        return by_rows(lax.stop_gradient(L), right)
+
+    forwards, transposed = (functools.partial(substitute, trans=trans) for trans in (0, 1))
+    return lax.custom_linear_solve(lambda x: jnp.tril(L) @ x, right, forwards, transposed)
+
+
+@jax.custom_jvp
+def cholesky(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """The lower triangular L with LL* = matrix, with all its derivatives."""
+    return one_at_a_time(lambda matrix: jnp.linalg.cholesky(matrix))(matrix)
+
+
+@cholesky.defjvp
+@full_precision
+def _cholesky_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # L⁻¹ dW L⁻* is the lower triangular L⁻¹ dL plus its adjoint.
+    L = cholesky(*primals)
+    both = solve_lower(L, solve_lower(L, tangents[0]).conj().T)
+    both = (both + both.conj().T) / 2
+    return L, L @ (jnp.tril(both) - jnp.diag(jnp.diag(both)) / 2)
 
 
 def inverse(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
@@ -81,7 +111,19 @@ svd = one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=Fa
 
 
 def triangular_factor(wide: Array, qr: Callable[..., Any] = qr) -> tuple[Array, Array]:
-    """R and Q with wide = RQ*, and no negative pivot. They have derivatives only if `qr` has."""
+    """R and Q with wide = RQ*, and no negative pivot. They have no derivative."""
     Q, R = qr(wide.conj().T)
     signs = jnp.where(jnp.diag(R).real < 0, -1, 1).astype(wide.dtype)
     return jnp.tril(R.conj().T * signs), Q * signs
+
+
+def smooth_triangular_factor(wide: Inexact[Array, "n k"]) -> Inexact[Array, "n n"]:
+    """The R of `triangular_factor`, with all its derivatives where it is not singular."""
+    R, Q = triangular_factor(lax.stop_gradient(wide))
+
+    def smooth(wide: Array, R: Array, Q: Array) -> Array:
+        # With R frozen, Cholesky sees the identity, and the condition number is not squared.
+        V = Q.conj().T + solve_lower(R, variation(wide))
+        return R @ cholesky(V @ V.conj().T)
+
+    return with_derivatives_of(R, smooth, wide, R, Q)

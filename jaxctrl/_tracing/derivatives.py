@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxctrl._tracing.compilation import full_precision
+from jaxctrl._tracing.compilation import full_precision, sheltered
 from jaxctrl._tracing.loops import Tree
 
 
@@ -64,5 +64,5 @@ def _attach(value: Tree, args: tuple[Any, ...], *, smooth: Callable[..., Tree]) 
 @full_precision
 def _attach_rule(primals: Any, tangents: Any, *, smooth: Callable[..., Any]) -> tuple[Any, Any]:
     value, args = primals
-    _, tangent = eqx.filter_jvp(lambda args: smooth(*args), (args,), (tangents[1],))
+    _, tangent = eqx.filter_jvp(lambda args: sheltered(smooth, *args), (args,), (tangents[1],))
     return _attach(value, args, smooth=smooth), tangent

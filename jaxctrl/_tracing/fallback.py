@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 
 from jaxctrl._tracing.arrays import is_traced
 from jaxctrl._tracing.batches import for_each, for_members, shares_matrices
-from jaxctrl._tracing.compilation import full_precision
+from jaxctrl._tracing.compilation import full_precision, sheltered
 from jaxctrl._tracing.derivatives import with_derivatives_of
 from jaxctrl._tracing.loops import Tree, batch_max, select, zeros_unless
 
@@ -71,7 +71,7 @@ def unless_trusted(
     def redo(trusted: Array, quick: Tree, *arguments: Any) -> Tree:
         return select(trusted, quick, careful(*arguments))
 
-    return _where_needed(redo, group, vectors)(trusted, quick, *arguments)
+    return sheltered(_where_needed(redo, group, vectors), trusted, quick, *arguments)
 
 
 def smooth_unless_trusted(
@@ -84,6 +84,16 @@ def smooth_unless_trusted(
     """The same choice, with derivatives. If one member of a batch needs `careful`, all run it."""
     if not is_traced(trusted):
         return (quick if trusted else careful)(*arguments)
+    return sheltered(functools.partial(_either, quick, careful, vectors), trusted, *arguments)
+
+
+def _either(
+    quick: Callable[..., Tree],
+    careful: Callable[..., Tree],
+    vectors: int,
+    trusted: Array,
+    *arguments: Any,
+) -> Tree:
     matrices, rest = arguments[: len(arguments) - vectors], arguments[len(arguments) - vectors :]
 
     def masked(used: Array, function: Callable[..., Tree]) -> Tree:

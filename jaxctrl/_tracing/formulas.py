@@ -8,57 +8,23 @@ it used becomes a leaf.
 
 import contextlib
 import inspect
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array
+
+from jaxctrl._tracing.compilation import compiled
+from jaxctrl._tracing.programs import Program, split
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-# JAX offers its check of indices only as a setting of the whole process. Two threads that changed
-# it at once would each restore the other's value.
-_SETTING = threading.RLock()
-
-
-class Program:
-    """A traced function without its numbers. Two are equal when they do the same operations."""
-
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        variables = [*jaxpr.constvars, *jaxpr.invars, *(v for e in jaxpr.eqns for v in e.outvars)]
-        index: dict[Any, int] = {variable: k for k, variable in enumerate(variables)}
-
-        def name(atom: Any) -> Any:
-            return (
-                (np.asarray(atom.val).item(), atom.aval)
-                if isinstance(atom, Literal)
-                else index[atom]
-            )
-
-        self._key = (
-            tuple(variable.aval for variable in variables),
-            tuple(
-                (step.primitive, tuple(step.params.items()), tuple(map(name, step.invars)))
-                for step in jaxpr.eqns
-            ),
-            tuple(map(name, jaxpr.outvars)),
-        )
-
-    def __hash__(self) -> int:
-        return hash(self._key[0])
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
 
 
 class Formula(eqx.Module):
@@ -68,13 +34,13 @@ class Formula(eqx.Module):
     _parameters: Any
     _numbers: list[Any]
     _program: Program = eqx.field(static=True)
+    _arguments: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
+    _result: jax.ShapeDtypeStruct = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Array:
-        jaxpr = self._program.jaxpr
-        types: list[Any] = [variable.aval for variable in jaxpr.invars[-len(arguments) :]]
-        pairs = zip(arguments, types, strict=True)
+        pairs = zip(arguments, self._arguments, strict=True)
         values = [jnp.asarray(value, kind.dtype) for value, kind in pairs]
-        return eval_jaxpr(jaxpr, self._numbers, *jax.tree.leaves(self._parameters), *values)[0]
+        return _run(self._program, self._numbers, *jax.tree.leaves(self._parameters), *values)
 
     def __getattr__(self, name: str) -> Any:
         # So that the gradient of a system holds `f.stiffness` where its f did.
@@ -82,10 +48,10 @@ class Formula(eqx.Module):
             raise AttributeError(name)
         return getattr(self._parameters, name)
 
-    @property
-    def _result(self) -> jax.ShapeDtypeStruct:
-        kind: Any = self._program.jaxpr.outvars[0].aval
-        return jax.ShapeDtypeStruct(kind.shape, kind.dtype)
+
+@compiled("program")
+def _run(program: Program, numbers: list[Array], *arguments: Array) -> Array:
+    return program(numbers, *arguments)[0]
 
 
 def trace(
@@ -111,26 +77,14 @@ def trace(
             "jnp.asarray(table) to index)."
         ) from error
 
-    # Python floats are written into the trace. Give each a variable, as arrays have.
-    jaxpr, numbers, variables = closed.jaxpr, list(closed.consts), list(closed.jaxpr.constvars)
-
-    def hoisted(atom: Any) -> Any:
-        dtype = getattr(atom.aval, "dtype", bool)
-        if not (isinstance(atom, Literal) and jnp.issubdtype(dtype, np.inexact)):
-            return atom
-        numbers.append(np.asarray(atom.val, dtype))
-        variables.append(Var(atom.aval))
-        return variables[-1]
-
-    steps = [step.replace(invars=[hoisted(atom) for atom in step.invars]) for step in jaxpr.eqns]
-    results = [hoisted(atom) for atom in jaxpr.outvars]
-    program = Program(jaxpr.replace(constvars=variables, eqns=steps, outvars=results))
+    program, numbers = split(closed)
+    result = jax.ShapeDtypeStruct(closed.out_avals[0].shape, closed.out_avals[0].dtype)
 
     def copied(number: Any) -> Any:
         # The caller may overwrite a NumPy array before the formula is used.
         return number if isinstance(number, jax.Array) else jax.device_put(np.array(number))
 
-    return Formula(jax.tree.map(copied, parameters), [copied(n) for n in numbers], program)
+    return Formula(*jax.tree.map(copied, (parameters, numbers)), program, arguments, result)
 
 
 def _require_arguments(function: Callable[..., Any], name: str, count: int) -> None:
@@ -148,13 +102,10 @@ def _require_arguments(function: Callable[..., Any], name: str, count: int) -> N
         ) from error
 
 
-@contextlib.contextmanager
-def _checked_indices() -> Iterator[None]:
-    """JAX would read x[1] of a single position as x[0], where the velocity may have been meant."""
-    with _SETTING:
-        before = jax.config.values["jax_check_static_indices"]
-        jax.config.update("jax_check_static_indices", True)
-        try:
-            yield
-        finally:
-            jax.config.update("jax_check_static_indices", before)
+def _checked_indices() -> contextlib.AbstractContextManager[Any]:
+    """JAX would read x[1] of a single position as x[0], where the velocity may have been meant.
+
+    Its public switch for this check acts on the whole process, and the private one on this thread.
+    """
+    switch = getattr(jax.config, "_value_holders", {}).get("jax_check_static_indices")
+    return switch(True) if callable(switch) else contextlib.nullcontext()

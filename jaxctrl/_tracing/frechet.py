@@ -85,7 +85,9 @@ def _transpose(cotangents: Any, *arguments: Any, functions: MatrixFunctions) -> 
     return [total if i == slot else None for i in range(len(arguments))]
 
 
-def _batch(arguments: Any, axes: Any, *, functions: MatrixFunctions) -> tuple[Any, list[int]]:
+def _batch(_axis: Any, arguments: Any, axes: Any, *, functions: MatrixFunctions) -> tuple[Any, Any]:
+    if all(axis is None for axis in axes):
+        return _derivative.bind(*arguments, functions=functions), [None] * functions.outputs
     pairs = list(zip(arguments, axes, strict=True))
     stacks = (each[None] if axis is None else jnp.moveaxis(each, axis, 0) for each, axis in pairs)
     results = _derivative.bind(*jnp.broadcast_arrays(*stacks), functions=functions)
@@ -99,4 +101,4 @@ _derivative.def_abstract_eval(lambda A, *_, functions: [A] * functions.outputs)
 mlir.register_lowering(_derivative, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_derivative] = _jvp
 ad.primitive_transposes[_derivative] = _transpose
-batching.primitive_batchers[_derivative] = _batch
+batching.fancy_primitive_batchers[_derivative] = _batch

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from jaxctrl._tracing.arrays import is_staging, is_traced
-from jaxctrl._tracing.compilation import Function, compiled, full_precision
+from jaxctrl._tracing.compilation import compiled
+from jaxctrl._tracing.sharding import Function
 
 # Up to this many entries in any one argument, loops are not even vectorised.
 _SMALL = 144
@@ -28,9 +29,7 @@ def lightly_compiled(*static: str) -> Callable[[Function], Function]:
         def light(level: int) -> Callable[..., Any]:
             wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
             options = dict(filter(_is_known, wanted.items()))
-            return jax.jit(
-                full_precision(function), static_argnames=static, compiler_options=options
-            )
+            return compiled(*static, compiler_options=options)(function)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:

@@ -1,0 +1,228 @@
+"""A traced function, parted into its operations and its numbers.
+
+Two traces of the same code are then equal, whatever their numbers, and share what was compiled.
+`jax.closure_convert` cannot do this: it leaves Python floats and known arrays in the trace, and
+returns a new function each time. A program only reads JAX's trace, and replays it through `lax`.
+"""
+
+import dataclasses
+import functools
+import itertools
+import os
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxctrl._tracing import rules
+from jaxctrl._tracing.arrays import is_traced
+from jaxctrl._tracing.sharding import CASTS, is_plain
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# A derivative rule usually calls its own function, so rules never end. They are compared to the
+# first of these orders, and those that have to be replayed are replayed to the second.
+_COMPARED, _REPLAYED = 2, 4
+
+_Run = Callable[..., Sequence[Any]]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Step:
+    # Steps with equal keys have functions that do the same.
+    key: Hashable
+    run: _Run = dataclasses.field(compare=False)
+
+
+class _Number(NamedTuple):
+    place: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Operations, to be called with a list of numbers and then the arguments."""
+
+    count: int
+    # An operand is a number, a step that gives a constant, or the place of an earlier value.
+    steps: tuple[tuple[_Step, tuple[Any, ...]], ...] = dataclasses.field(hash=False, repr=False)
+    outputs: tuple[Any, ...]
+
+    def __call__(self, numbers: Sequence[Any], *arguments: Any) -> list[Any]:
+        values = list(arguments)
+
+        def value(operand: Any) -> Any:
+            if isinstance(operand, _Step):
+                return operand.run()[0]
+            return numbers[operand.place] if isinstance(operand, _Number) else values[operand]
+
+        for step, operands in self.steps:
+            values.extend(step.run(*map(value, operands)))
+        return list(map(value, self.outputs))
+
+
+def split(traced: Any, orders: int | None = _REPLAYED) -> tuple[Program, list[Any]]:
+    """The program and the numbers of a jaxpr, which may be closed.
+
+    `orders` is how many derivatives matter. None is for the package's own code, which JAX traces
+    only once, so that its inner functions are known by their identity.
+    """
+    jaxpr, numbers = getattr(traced, "jaxpr", traced), []
+
+    def number(value: Any) -> _Number:
+        numbers.append(value)
+        return _Number(len(numbers) - 1)
+
+    count = itertools.count()
+    places: dict[Any, Any] = dict(zip(jaxpr.invars, count, strict=False))
+    places.update(zip(jaxpr.constvars, map(number, getattr(traced, "consts", ())), strict=True))
+
+    def operand(atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return places[atom]
+        # A lone integer is an index or a count, which the compiler should know.
+        if atom.aval.shape or (orders is not None and jnp.issubdtype(atom.aval.dtype, np.inexact)):
+            is_array = isinstance(atom.val, jax.Array)
+            return number(atom.val if is_array else np.asarray(atom.val, atom.aval.dtype))
+        return _Step((atom.aval.dtype, _key(np.asarray(atom.val))), lambda: [atom.val])
+
+    steps = []
+    for equation in jaxpr.eqns:
+        step, inner = _step(equation, orders)
+        steps.append((step, (*map(number, inner), *map(operand, equation.invars))))
+        places.update(zip(equation.outvars, count, strict=False))
+    outputs = tuple(map(operand, jaxpr.outvars))
+    return Program(len(numbers), tuple(steps), outputs), numbers
+
+
+def _step(equation: JaxprEqn, orders: int | None) -> tuple[_Step, list[Any]]:
+    """A step, and the numbers inside it, which it takes before its own operands."""
+    name, settings = equation.primitive.name, equation.params
+    plain = all(is_plain(atom.aval) for atom in equation.invars)
+    if name in CASTS:
+        return _Step("cast", lambda *operands: operands), []
+    if name == "jit" and (orders is None or _is_ours(settings["jaxpr"])):
+        return (_bound(equation, None), []) if plain else _opened(_call, [settings["jaxpr"]], None)
+    if orders is None:
+        return _bound(equation, None), []
+    if name in ("jit", "remat2"):
+        return _opened(_call, [settings["jaxpr"]], orders)
+    if name == "cond" and not settings.get("branches_platforms"):
+        return _opened(_switch, settings["branches"], orders)
+    if name == "while":
+        parts = [settings["cond_jaxpr"], settings["body_jaxpr"]]
+        return _opened(_while, parts, orders, settings["cond_nconsts"], settings["body_nconsts"])
+    if name == "scan":
+        if "ft_in" in settings:
+            shared, carried, _ = map(len, settings["ft_in"].unpack())
+        else:
+            shared, carried = settings["num_consts"], settings["num_carry"]
+        form = shared, carried, settings["length"], settings["reverse"], settings["unroll"]
+        return _opened(_scan, [settings["jaxpr"]], orders, *form)
+    if name == "custom_linear_solve" and all(part is not None for part in settings["jaxprs"]):
+        return _opened(_solve, settings["jaxprs"], orders, *settings["const_lengths"])
+    if name in ("custom_jvp_call", "custom_vjp_call"):
+        if not (plain or orders):
+            return _opened(_call, [settings["call_jaxpr"]], 0)
+        return _with_rule(equation, orders, replay=not plain or name == "custom_vjp_call"), []
+    return _bound(equation, orders), []
+
+
+def _bound(equation: JaxprEqn, orders: int | None) -> _Step:
+    settings = {
+        name: None if name in ("sharding", "out_sharding") else value
+        for name, value in equation.params.items()
+    }
+    key = equation.primitive, tuple((k, _key(value, orders)) for k, value in settings.items())
+    return _Step(key, rules.bound(equation.primitive, settings))
+
+
+def _opened(
+    control: Callable[..., Any], parts: Sequence[Any], orders: int | None, *form: Any
+) -> tuple[_Step, list[Any]]:
+    """`control(functions, operands, *form)`, with a function for each of some inner traces."""
+    programs, numbers = zip(*(split(part, orders) for part in parts), strict=True)
+
+    def run(*operands: Any) -> Sequence[Any]:
+        *groups, rest = _cut(operands, *(program.count for program in programs))
+        # Such numbers are never traced, and many belong to JAX's own formulas.
+        functions = map(functools.partial, programs, lax.stop_gradient(groups))
+        return control(list(functions), rest, *form)
+
+    return _Step((control, programs, form), run), list(itertools.chain(*numbers))
+
+
+def _with_rule(equation: JaxprEqn, orders: int, replay: bool) -> _Step:
+    """A function with a derivative rule of its own, whose numbers are compared by value."""
+    run, primal = rules.bound(equation.primitive, equation.params), equation.params["call_jaxpr"]
+    if not orders:
+        return _Step((equation.primitive, _key(primal, 0)), run)
+    if (rule := rules.forward_rule(equation)) is None:
+        return _Step(object(), run)
+    left = (orders if replay else min(orders, _COMPARED)) - 1
+    parts = [split(primal, 0), split(rule, left)]
+    if replay:
+        run = rules.with_forward_rule(*(functools.partial(*part) for part in parts))
+    return _Step((equation.primitive, replay, _key(parts)), run)
+
+
+def _call(functions: list[_Run], operands: list[Any]) -> Sequence[Any]:
+    return functions[0](*operands)
+
+
+def _switch(functions: list[_Run], operands: list[Any]) -> Sequence[Any]:
+    return lax.switch(operands[0], functions, *operands[1:])
+
+
+def _while(functions: list[_Run], operands: list[Any], *counts: int) -> Sequence[Any]:
+    (test, body), (for_test, for_body, start) = functions, _cut(operands, *counts)
+    return lax.while_loop(lambda x: test(*for_test, *x)[0], lambda x: body(*for_body, *x), start)
+
+
+def _scan(
+    functions: list[_Run], operands: list[Any], shared: int, carried: int, *form: Any
+) -> Sequence[Any]:
+    constants, start, rows = _cut(operands, shared, carried)
+
+    def body(carry: list[Any], row: list[Any]) -> tuple[Any, Any]:
+        results = functions[0](*constants, *carry, *row)
+        return results[:carried], results[carried:]
+
+    return list(itertools.chain(*lax.scan(body, start, rows, *form)))
+
+
+def _solve(functions: list[_Run], operands: list[Any], *counts: int) -> Sequence[Any]:
+    *constants, right = _cut(operands, *counts)
+    product, _, solve, transposed = map(lambda f, c: lambda x: f(*c, *x), functions, constants)
+
+    def with_extras(solve: _Run) -> Callable[..., Any]:
+        return lambda _, b: tuple(_cut(solve(b), len(right)))
+
+    solvers = with_extras(solve), with_extras(transposed)
+    return list(itertools.chain(*lax.custom_linear_solve(product, right, *solvers, has_aux=True)))
+
+
+def _cut(items: Sequence[Any], *lengths: int) -> list[list[Any]]:
+    ends = [0, *itertools.accumulate(lengths), len(items)]
+    return [list(items[start:stop]) for start, stop in itertools.pairwise(ends)]
+
+
+def _is_ours(traced: Any) -> bool:
+    return (traced.jaxpr.debug_info.func_filename or "").startswith(_PACKAGE)
+
+
+def _key(value: Any, orders: int | None = None) -> Hashable:
+    """Something that is equal only for equal values."""
+    if orders is not None and hasattr(value, "eqns"):
+        return _key(split(value, orders))
+    if isinstance(value, tuple | list):
+        return tuple(_key(part, orders) for part in value)
+    if hasattr(value, "shape") and hasattr(value, "__array__") and not isinstance(value, type):
+        if is_traced(value):
+            return object()
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        return value.shape, value.dtype, np.asarray(value).tobytes()
+    return value if isinstance(value, Hashable) else object()
