@@ -1,9 +1,4 @@
-"""LAPACK's factorisations, in a form that is safe under `vmap`.
-
-On a CPU, jaxlib 0.10.2 hands a large batch to its thread pool and blocks one of the pool's own
-threads until that is done. As many independent batches as there are cores then wait for ever. A
-single matrix is factored in place, so a batch is taken one matrix at a time here.
-"""
+"""LAPACK's factorisations, made safe under `vmap`, through `one_at_a_time`."""
 
 import functools
 from collections.abc import Callable
@@ -12,37 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 from jaxtyping import Array, Inexact
 
 from jaxctrl._tracing.compilation import full_precision
 from jaxctrl._tracing.derivatives import variation, with_derivatives_of
-
-
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of arrays, the first a matrix, that loops over a batch of those on a CPU."""
-    wrapped = custom_vmap(function)
-
-    @wrapped.def_vmap
-    @full_precision
-    def _(_size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        together = jax.vmap(function, [0 if each else None for each in batched])
-
-        def in_turn(*arrays: Array) -> Any:
-            def member(rows: list[Array | None]) -> Any:
-                return wrapped(*(a if r is None else r for a, r in zip(arrays, rows, strict=True)))
-
-            return lax.map(member, [a if b else None for a, b in zip(arrays, batched, strict=True)])
-
-        if batched[0]:
-            result = lax.platform_dependent(*arrays, cpu=in_turn, default=together)
-        else:
-            # These are only more columns, but an enclosing `vmap` may still bring more matrices.
-            result = one_at_a_time(together)(*arrays)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return wrapped
+from jaxctrl._tracing.lapack import one_at_a_time, triangular_solve
 
 
 def solve(matrix: Inexact[Array, "n n"], right: Inexact[Array, "n ..."]) -> Inexact[Array, "n ..."]:
@@ -63,13 +33,7 @@ def solver(matrix: Inexact[Array, "n n"]) -> Callable[[Array], Array]:
 
 def solve_lower(L: Inexact[Array, "n n"], right: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
     """L⁻¹ right for a lower triangular L, with all its derivatives."""
-
-    def substitute(_: Any, right: Array, *, trans: int) -> Array:
-        by_rows = one_at_a_time(lambda L, right: solve_triangular(L, right, trans, lower=True))
-        return by_rows(lax.stop_gradient(L), right)
-
-    forwards, transposed = (functools.partial(substitute, trans=trans) for trans in (0, 1))
-    return lax.custom_linear_solve(lambda x: jnp.tril(L) @ x, right, forwards, transposed)
+    return triangular_solve(L, right, left_side=True, lower=True)
 
 
 @jax.custom_jvp

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxctrl._tracing import rules
+from jaxctrl._tracing import lapack, rules
 from jaxctrl._tracing.arrays import is_traced
 from jaxctrl._tracing.sharding import CASTS, is_plain
 
@@ -35,6 +35,7 @@ class _Step:
     # Steps with equal keys have functions that do the same.
     key: Hashable
     run: _Run = dataclasses.field(compare=False)
+    uses_lapack: bool = False
 
 
 class _Number(NamedTuple):
@@ -49,6 +50,10 @@ class Program:
     # An operand is a number, a step that gives a constant, or the place of an earlier value.
     steps: tuple[tuple[_Step, tuple[Any, ...]], ...] = dataclasses.field(hash=False, repr=False)
     outputs: tuple[Any, ...]
+
+    @property
+    def uses_lapack(self) -> bool:
+        return any(step.uses_lapack for step, _ in self.steps)
 
     def __call__(self, numbers: Sequence[Any], *arguments: Any) -> list[Any]:
         values = list(arguments)
@@ -127,7 +132,14 @@ def _step(equation: JaxprEqn, orders: int | None) -> tuple[_Step, list[Any]]:
         if not (plain or orders):
             return _opened(_call, [settings["call_jaxpr"]], 0)
         return _with_rule(equation, orders, replay=not plain or name == "custom_vjp_call"), []
-    return _bound(equation, orders), []
+    step = _bound(equation, orders)
+    if name == "triangular_solve":
+        step = _Step(
+            step.key, _on_stacks(lambda *a: [lapack.triangular_solve(*a, **settings)]), True
+        )
+    elif name in lapack.FACTORISATIONS:
+        step = _Step(step.key, _on_stacks(_factorisation(step.run)), True)
+    return step, []
 
 
 def _bound(equation: JaxprEqn, orders: int | None) -> _Step:
@@ -151,7 +163,8 @@ def _opened(
         functions = map(functools.partial, programs, lax.stop_gradient(groups))
         return control(list(functions), rest, *form)
 
-    return _Step((control, programs, form), run), list(itertools.chain(*numbers))
+    uses_lapack = any(program.uses_lapack for program in programs)
+    return _Step((control, programs, form), run, uses_lapack), list(itertools.chain(*numbers))
 
 
 def _with_rule(equation: JaxprEqn, orders: int, replay: bool) -> _Step:
@@ -159,13 +172,36 @@ def _with_rule(equation: JaxprEqn, orders: int, replay: bool) -> _Step:
     run, primal = rules.bound(equation.primitive, equation.params), equation.params["call_jaxpr"]
     if not orders:
         return _Step((equation.primitive, _key(primal, 0)), run)
-    if (rule := rules.forward_rule(equation)) is None:
+    try:
+        kinds = [atom.aval for atom in equation.invars]
+        rule = rules.forward_rule(run, kinds, equation.primitive.name == "custom_vjp_call")
+    except Exception:  # A rule may refuse in any way, which matters only once it is needed.
         return _Step(object(), run)
     left = (orders if replay else min(orders, _COMPARED)) - 1
     parts = [split(primal, 0), split(rule, left)]
+    uses_lapack = any(program.uses_lapack for program, _ in parts)
+    if uses_lapack and not replay:
+        return _with_rule(equation, orders, replay=True)
     if replay:
         run = rules.with_forward_rule(*(functools.partial(*part) for part in parts))
-    return _Step((equation.primitive, replay, _key(parts)), run)
+    return _Step((equation.primitive, replay, _key(parts)), run, uses_lapack)
+
+
+def _factorisation(run: _Run) -> _Run:
+    """Guarded, with JAX's own derivative rule, in which the factorisations are guarded too."""
+
+    def rule(matrix: Any, change: Any) -> Sequence[Any]:
+        program, numbers = split(rules.forward_rule(run, [jax.typeof(matrix)]))
+        return program(numbers, matrix, change)
+
+    return rules.with_forward_rule(lapack.one_at_a_time(run), rule)
+
+
+def _on_stacks(run: _Run) -> _Run:
+    def each(*stacks: Any) -> Sequence[Any]:
+        return jax.vmap(each)(*stacks) if np.ndim(stacks[0]) > 2 else run(*stacks)
+
+    return each
 
 
 def _call(functions: list[_Run], operands: list[Any]) -> Sequence[Any]:

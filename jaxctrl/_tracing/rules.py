@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import Primitive
 
 _Run = Callable[..., Sequence[Any]]
 
@@ -19,14 +19,12 @@ def bound(primitive: Primitive, settings: dict[str, Any]) -> _Run:
     return run
 
 
-def forward_rule(equation: JaxprEqn) -> Any | None:
-    """A jaxpr from operands and their tangents to results and theirs, or None if there is none.
+def forward_rule(run: _Run, kinds: list[Any], from_reverse: bool = False) -> Any:
+    """A jaxpr from operands of these types and their tangents to results and theirs.
 
-    Only floating-point arrays have tangents. A reverse rule is transposed, because the solvers
-    take Jacobians in forward mode.
+    Only floating-point arrays have tangents. `from_reverse` transposes a reverse rule, because
+    the solvers take Jacobians in forward mode.
     """
-    run = bound(equation.primitive, equation.params)
-    kinds: list[Any] = [atom.aval for atom in equation.invars]
 
     def rule(operands: list[Any], tangents: list[Any]) -> tuple[Any, Any]:
         def smooth(free: list[Any]) -> tuple[list[Any], Any]:
@@ -34,16 +32,13 @@ def forward_rule(equation: JaxprEqn) -> Any | None:
             return _inexact(results), results
 
         free = _inexact(operands)
-        if equation.primitive.name != "custom_vjp_call":
+        if not from_reverse:
             _, changes, results = jax.jvp(smooth, (free,), (tangents,), has_aux=True)
             return results, changes
         values, pull_back, _ = jax.vjp(smooth, free, has_aux=True)
         return run(*operands), jax.linear_transpose(pull_back, values)((tangents,))[0]
 
-    try:
-        return jax.make_jaxpr(rule)(kinds, _inexact(kinds))
-    except Exception:  # A rule may refuse in any way, which matters only once it is needed.
-        return None
+    return jax.make_jaxpr(rule)(kinds, _inexact(kinds))
 
 
 def with_forward_rule(primal: _Run, rule: _Run) -> _Run:
