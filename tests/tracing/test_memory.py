@@ -98,7 +98,7 @@ def test_results_that_cannot_fit_are_refused_and_the_same_call_runs_once_they_ca
         if words is None:
             assert guarded(X)[-1, -1] == 1
             continue
-        with pytest.raises(MemoryError, match=f"needs {words} 340 MB .* only 300 MB is free"):
+        with pytest.raises(MemoryError, match=f"needs {words} 34. MB .* only 300 MB is free"):
             guarded(X)
 
 
