@@ -21,7 +21,7 @@ from numpy.polynomial import legendre
 
 from jaxctrl._linalg import factorisations
 from jaxctrl._systems.base import System
-from jaxctrl._tracing.arrays import is_double, real_dtype
+from jaxctrl._tracing.arrays import epsilon, is_double, real_dtype
 from jaxctrl._tracing.derivatives import variation
 
 
@@ -57,11 +57,12 @@ class Grid(NamedTuple):
     weights: Float[Array, "P q"]
 
     @staticmethod
-    def of(edges: Float[Array, " P+1"], T: Float[Array, ""], t0: Array | float = 0) -> "Grid":
-        """The mesh laid over the time from t0 to t0 + T."""
+    def of(edges: Float[Array, " P+1"], T: Float[Array, ""]) -> "Grid":
+        """The mesh laid over the time from 0 to T, with the last nodes just inside their panels."""
         nodes, weights, _, _ = rule(edges.dtype)
         lengths = T * jnp.diff(edges)
-        times = t0 + T * edges[:-1, None] + lengths[:, None] * nodes[None]
+        times = T * edges[:-1, None] + lengths[:, None] * nodes[None]
+        times -= margin(T * edges[1:], lengths)[:, None] * (nodes == 1).astype(nodes.dtype)[None]
         return Grid(lengths, times, lengths[:, None] * weights[None])
 
     def roots(self) -> tuple[Float[Array, "P q 1"], Float[Array, "P q 1"]]:
@@ -69,6 +70,15 @@ class Grid(NamedTuple):
         used = self.weights[..., None] > 0
         root = jnp.sqrt(jnp.where(used, self.weights[..., None], 1))
         return jnp.where(used, root, 0), jnp.where(used, 1 / root, 0)
+
+
+def margin(size: Float[Array, "*P"], h: Float[Array, "*P"]) -> Float[Array, "*P"]:
+    """How far to step into a panel of length h, so as to be on its side of a jump at its edge.
+
+    `size` is that of the numbers from which the time of the edge was computed.
+    """
+    size, h = lax.stop_gradient((size, h))
+    return jnp.sign(h) * jnp.minimum(6 * epsilon(h.dtype) * abs(size), abs(h) / 100)
 
 
 class Panels(NamedTuple):

@@ -13,13 +13,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxctrl._collocation.collocation import Grid, build_panels, rule, sensitivities
+from jaxctrl._collocation.collocation import Grid, build_panels, margin, rule, sensitivities
+from jaxctrl._collocation.jumps import shifts
 from jaxctrl._linalg.factorisations import one_at_a_time
 from jaxctrl._linalg.norms import adjoint
 from jaxctrl._systems.base import System
 from jaxctrl._tracing.arrays import epsilon, is_double
 from jaxctrl._tracing.compilation import compiled
 from jaxctrl._tracing.derivatives import variation
+from jaxctrl._tracing.loops import batch_max
 
 _eigenvalues = one_at_a_time(lambda matrix: jnp.linalg.eigvals(matrix))
 
@@ -29,6 +31,14 @@ class Pair(NamedTuple):
 
     transition: Array
     root: Array
+
+
+class _Span(NamedTuple):
+    """A panel's first time and its length, and how far inside its ends A and B are read."""
+
+    start: Float[Array, ""]
+    h: Float[Array, ""]
+    margin: Float[Array, ""]
 
 
 class _Check(NamedTuple):
@@ -44,10 +54,8 @@ class _Check(NamedTuple):
     E_unseen: Inexact[Array, "N N"]
     W_unseen: Inexact[Array, "N N"]
     tol: Float[Array, ""]
-    # Whether the panel is so long that both meshes damp out a mode that lasts.
-    erases: Bool[Array, ""]
-    # The size of the largest eigenvalue of A.
-    speed: Float[Array, ""]
+    # A at a few of the nodes.
+    samples: Inexact[Array, "k N N"]
 
 
 @compiled()
@@ -56,10 +64,10 @@ def integrate(
 ) -> Pair:
     """Φ(t, t0) and G, which can be differentiated."""
 
-    def halves(span: Array) -> Array:
+    def halves(span: _Span) -> Array:
         return _maps(system, _grid(span, [0, 0.5], [0.5, 0.5]))
 
-    return _compose(lax.map(halves, _spans(t0, t, edges)))[0]
+    return _compose(lax.map(halves, _spans(system, t0, t, edges)))[0]
 
 
 @compiled()
@@ -70,16 +78,11 @@ def survey(
 
     A result that is not finite gets no errors but those of panels that are far too long.
     """
-    spans = _spans(t0, t, edges)
+    spans = _spans(system, t0, t, edges)
     halves, checks = lax.map(lambda span: _check(system, span), spans)
     results, later = _compose(halves)
     errors = _errors(checks, later)
-
-    # What a fast mode adds to the Gramian comes just before the end, or before it slows down.
-    # Both meshes miss most of that on a long panel, so their difference says too little.
-    following = jnp.where(edges[1:] == 1, 0, jnp.roll(checks.speed, -1))
-    long = checks.speed * abs(spans[:, 1]) > len(rule(edges.dtype).nodes) ** 2
-    blind = Pair(checks.erases, checks.erases | long & (following < checks.speed / 8))
+    blind = _too_long(checks.samples, spans.h, edges[1:] == 1)
 
     def excess(result: Array, error: Array, blind: Array) -> Array:
         finite = jnp.isfinite(result).all() & jnp.isfinite(error).all()
@@ -92,27 +95,47 @@ def survey(
     return jax.tree.map(known, results, errors), jax.tree.map(excess, results, errors, blind)
 
 
-def _spans(t0: Array, t: Array, edges: Float[Array, " P+1"]) -> Float[Array, "P 2"]:
-    """The start and length of each panel.
+def _too_long(
+    samples: Inexact[Array, "P k N N"], h: Float[Array, " P"], is_last: Bool[Array, " P"]
+) -> Pair:
+    """The panels on which a mode is so fast that the two meshes agree on a wrong result."""
+    q, A = len(rule(h.dtype).nodes), jnp.nan_to_num(samples, posinf=0, neginf=0)
+
+    def from_eigenvalues() -> Pair:
+        rates = jax.vmap(_eigenvalues)(A.reshape(-1, *A.shape[2:])).reshape(len(h), -1)
+        z, speed = h[:, None] * rates, abs(rates).max(1)
+        # Beyond |z| = 2q, the halves multiply a mode by about (2q/z)² rather than by exp(z).
+        erases = ((abs(z) > 2 * q) & (z.real > -2 * jnp.log(abs(z)))).any(1)
+        # What a fast mode adds to the Gramian comes just before the end, or before it slows down.
+        # Both meshes miss most of that on a long panel.
+        slows = jnp.where(is_last, 0, jnp.roll(speed, -1)) < speed / 8
+        return Pair(erases, erases | (speed * abs(h) > q**2) & slows)
+
+    # A GPU hands eigenvalues to the host. So they are asked for once for the whole mesh, and only
+    # if a norm leaves room for a fast mode.
+    is_fast = batch_max(abs(h) * abs(A).sum(-1).max((1, 2)) > 2 * q)
+    none = jnp.zeros_like(is_last)
+    return lax.cond(is_fast, from_eigenvalues, lambda: Pair(none, none))
+
+
+def _spans(system: System, t0: Array, t: Array, edges: Float[Array, " P+1"]) -> _Span:
+    """Every panel's span.
 
     Only the ends move with t0 and t, or a derivative in them would move the jumps of A and B.
     """
-    moves = jnp.where(edges == 0, variation(t0), jnp.where(edges == 1, variation(t), 0))
+    moves = jnp.where(edges == 1, variation(t), shifts(system, t0, t, edges))
+    moves = jnp.where(edges == 0, variation(t0), moves)
     t0, T = lax.stop_gradient((t0, t - t0))
-    return jnp.stack([(t0 + T * edges + moves)[:-1], T * jnp.diff(edges) + jnp.diff(moves)], axis=1)
+    h = T * jnp.diff(edges) + jnp.diff(moves)
+    return _Span((t0 + T * edges + moves)[:-1], h, margin(abs(t0) + abs(T) * edges[1:], h))
 
 
-def _grid(span: Float[Array, "2"], starts: list[float], shares: list[float]) -> Grid:
+def _grid(span: _Span, starts: list[float], shares: list[float]) -> Grid:
     """Parts of a panel. The last nodes stay inside, whichever side A takes at a jump there."""
-    (start, h), (nodes, weights, _, _) = span, rule(span.dtype)
-    offsets, parts = np.array([starts, shares], span.dtype)[:, :, None]
+    (start, h, inset), (nodes, weights, _, _) = span, rule(span.h.dtype)
+    offsets, parts = np.array([starts, shares], h.dtype)[:, :, None]
     times = start + h * (offsets + parts * nodes[None])
-    return Grid(h * parts[:, 0], times.at[:, -1].add(-_margin(span)), h * (parts * weights[None]))
-
-
-def _margin(span: Float[Array, "2"]) -> Float[Array, ""]:
-    start, h = lax.stop_gradient(span)
-    return jnp.sign(h) * jnp.minimum(4 * epsilon(h.dtype) * (abs(start) + abs(h)), abs(h) / 1000)
+    return Grid(h * parts[:, 0], times.at[:, -1].add(-inset), h * (parts * weights[None]))
 
 
 def _maps(system: System, grid: Grid) -> Inexact[Array, "k N columns"]:
@@ -131,9 +154,9 @@ def _compose(halves: Inexact[Array, "P 2 N columns"]) -> tuple[Pair, Inexact[Arr
     return Pair(later[0], derivatives[:, :, N:].reshape(N, -1)), later
 
 
-def _check(system: System, span: Float[Array, "2"]) -> tuple[Inexact[Array, "2 N columns"], _Check]:
+def _check(system: System, span: _Span) -> tuple[Inexact[Array, "2 N columns"], _Check]:
     """The maps of a panel's halves, and how far they can be trusted."""
-    (start, h), N = span, system._size
+    (start, h, inset), N = span, system._size
     eps, (nodes, _, _, expand) = epsilon(h.dtype), rule(h.dtype)
     grid = _grid(span, [0, 0.5, 0], [0.5, 0.5, 1])
     maps = _maps(system, grid)
@@ -141,7 +164,7 @@ def _check(system: System, span: Float[Array, "2"]) -> tuple[Inexact[Array, "2 N
     own = G @ adjoint(G)
     E, W = second @ first, second @ own[0] @ adjoint(second) + own[1]
 
-    q, starts = len(nodes), jnp.stack([start, start + h / 2]) + _margin(span)
+    q, starts = len(nodes), jnp.stack([start, start + h / 2]) + inset
     A, B = jax.vmap(system._coefficients)(jnp.hstack([starts[:, None], grid.times[:2]]).ravel())
     extrapolate = ((-1.0) ** np.arange(q) @ expand).astype(h.dtype)
 
@@ -154,21 +177,8 @@ def _check(system: System, span: Float[Array, "2"]) -> tuple[Inexact[Array, "2 N
     noise = 4 * eps * (abs(E) @ spread @ abs(E)).max() / (abs(E).max() + np.finfo(h.dtype).tiny)
     tol = jnp.clip(jnp.nan_to_num(noise), 1e-11 if is_double(h.dtype) else 1e-5, eps**0.4)
 
-    # Beyond |z| = 2q, the halves multiply a mode by about (2q/z)² rather than by exp(z).
-    rates = jax.vmap(_eigenvalues)(jnp.nan_to_num(A[1::4], posinf=0, neginf=0))
-    z = h * rates
-    erases = ((abs(z) > 2 * q) & (z.real > -2 * jnp.log(abs(z)))).any()
-    return maps[:2], _Check(
-        E,
-        W,
-        E - whole,
-        W - own[2],
-        unseen(A),
-        unseen(B @ adjoint(B)),
-        tol,
-        erases,
-        abs(rates).max(),
-    )
+    errors = E - whole, W - own[2], unseen(A), unseen(B @ adjoint(B))
+    return maps[:2], _Check(E, W, *errors, tol, A[1::4])
 
 
 def _errors(checks: _Check, later: Inexact[Array, "P+1 N N"]) -> Pair:

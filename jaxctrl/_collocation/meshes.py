@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctrl._collocation.collocation import rule
+from jaxctrl._collocation.jumps import first_mesh
 from jaxctrl._systems.base import System
 from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._tracing.arrays import is_traced, is_whole, real_dtype
@@ -42,26 +43,25 @@ def on_a_mesh(
     *,
     traced: bool,
     first: Float[Array, " edges"] | None = None,
+    t0: Float[Array, ""] | float = 0,
 ) -> Result:
     """Call `solve(edges)`, and split the panels whose excess is above 1 until none is left.
 
     `solve` returns its result and each panel's error over what is allowed. It must judge its own
     result, because the mesh may stay too coarse. With `resolution`, or if `traced`, it is called
-    once, on equal panels. Without `resolution`, the mesh `first` replaces those to start from.
+    once, on equal panels that are cut at the system's jumps between t0 and T. Without
+    `resolution`, the mesh `first` replaces those to start from.
     """
     dtype = real_dtype(system._dtype)
     if traced and resolution is None and first is not None:
         return solve(first)[0]
     if resolution is not None or traced:
         count = resolution or max(needed_panels(system, T) or _BLIND_PANELS, _FEWEST_PANELS)
-        return solve(jax.device_put(np.linspace(0, 1, count + 1, dtype=dtype)))[0]
+        return solve(jax.device_put(first_mesh(system, t0, T, count, dtype)))[0]
 
     unknowns = len(rule(dtype).nodes) * system.order * system._size
-    most = max(min(_MOST_PANELS, MOST_ENTRIES / unknowns**2), _FEWEST_PANELS)
-    edges = np.linspace(0, 1, _FEWEST_PANELS + 1, dtype=dtype)
-    if first is not None:
-        edges = np.unique(first)
-        most = max(most, len(edges) - 1)
+    edges = np.unique(first_mesh(system, t0, T, _FEWEST_PANELS, dtype) if first is None else first)
+    most = max(min(_MOST_PANELS, MOST_ENTRIES / unknowns**2), _FEWEST_PANELS, len(edges) - 1)
     result, excess = solve(_padded(edges, most))
     for _ in range(_MOST_ROUNDS):
         finer = _split(edges, np.asarray(excess)[: len(edges) - 1])

@@ -27,6 +27,10 @@ class MeshedPath(Path):
     def mesh(self) -> Float[Array, " P+1"]:
         """The edges that it was asked to have."""
 
+    def junction_times(self) -> Float[Array, " junctions"]:
+        jumps = self.system._jumps
+        return super().junction_times() if jumps is None else jnp.asarray(jumps, self.T.dtype)
+
 
 class NodalPath(MeshedPath):
     """On each panel, the input and the state are the polynomials through these values.
@@ -169,7 +173,7 @@ def _unseen(path: NodalPath) -> Float[Array, "P N"]:
             jump = jump.at[-n:].add(weights @ jax.vmap(system._force)(times, X[:, :n]))
         return abs(jump)
 
-    starts = path.T * path.edges[:-1] * (1 + 4 * epsilon(nodes.dtype))
+    starts = path.T * path.edges[:-1] + collocation.margin(path.T * path.edges[1:], grid.lengths)
     jumps = jax.vmap(panel)(starts, grid.times, states[:, 1:], U)
     return jnp.nan_to_num(jumps, posinf=0) * (grid.lengths * nodes[0])[:, None]
 

@@ -95,9 +95,10 @@ def transition_matrix(
 
     A time-varying system is integrated by Radau collocation, at O(n³) for each panel of a mesh
     and for each t. No panel's estimated error exceeds 1e-11 of the largest entry (1e-5 in single
-    precision), unless the rounding of a stiff A(t) does. Jumps of A(t) are found, but a pulse
-    shorter than |t - t0|/100 can be missed, and the time of a jump has no derivative. The mesh
-    follows A(t), not its derivatives in parameters: for a sin(100t) at a = 0, set `resolution`.
+    precision), unless the rounding of a stiff A(t) does. The mesh has an edge at each of the
+    system's `jumps`. A few other jumps are found, but their times have no derivative, and a pulse
+    shorter than |t - t0|/100 can be missed. The mesh follows A(t), not its derivatives in
+    parameters: for a sin(100t) at a = 0, set `resolution`.
 
     Args:
         system: A linear system of any order, continuous, discrete or time-varying.

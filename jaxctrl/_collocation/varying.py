@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxctrl._collocation.error_estimate import integrate, survey
+from jaxctrl._collocation.jumps import are_valid
 from jaxctrl._collocation.meshes import on_a_mesh
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
@@ -15,6 +16,7 @@ from jaxctrl._tracing.arrays import is_traced
 from jaxctrl._tracing.derivatives import with_derivatives_of
 
 _NAMES = {"transition": "The transition matrix", "root": "The Gramian"}
+_SWITCHES = "If A(t) or B(t) switches, name the times in TimeVaryingSystem(..., jumps=)."
 
 
 def read_linear(system: Any, result: str) -> System:
@@ -60,12 +62,14 @@ def _resolved(part: str, system: System, t0: Array, t: Array, resolution: int | 
         return (result, excess, edges), excess
 
     traced = is_traced(known)
-    result, excess, edges = on_a_mesh(solve, known[0], known[2], resolution, traced=traced)
+    result, excess, edges = on_a_mesh(
+        solve, known[0], known[2], resolution, traced=traced, t0=known[1]
+    )
     if not traced:
         _require_trust(_NAMES[part], np.asarray(result), np.asarray(excess), resolution)
     if not is_traced((system, t0, t, result)):
         return result
-    trusted = (excess <= 1).all() & jnp.isfinite(result).all()
+    trusted = (excess <= 1).all() & jnp.isfinite(result).all() & are_valid(system)
     # A product, so that the derivatives are NaN too.
     mark = jnp.where(trusted, 1, jnp.nan).astype(result.dtype)
     return mark * with_derivatives_of(result, _SMOOTH[part], system, t0, t, edges)
@@ -81,12 +85,13 @@ def _require_trust(name: str, result: np.ndarray, excess: np.ndarray, panels: in
     if (excess > 1).any() and panels is not None:
         raise ValueError(
             f"{name} is not resolved by {panels} equal panel(s); raise resolution, or leave it out "
-            "so that the mesh adapts."
+            f"so that the mesh adapts. {_SWITCHES}"
         )
     if (excess > 1).any():
         raise ValueError(
             f"{name} is not resolved by the finest mesh; check that A(t) and B(t) are bounded, or "
-            "shorten the time if the system oscillates many thousand times or grows very fast."
+            "shorten the time if the system oscillates many thousand times or grows very fast. "
+            + _SWITCHES
         )
     if not np.isfinite(result).all():
         raise ValueError(

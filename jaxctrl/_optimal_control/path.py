@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxctrl._collocation import collocation
+from jaxctrl._collocation import jumps
 from jaxctrl._collocation.nodal import MeshedPath, NodalPath
 from jaxctrl._optimal_control.bounds import Bounds, clip
 from jaxctrl._optimal_control.krylov import solve_near_identity
@@ -74,13 +74,14 @@ class RefinedPath(MeshedPath):
     def junction_times(self) -> Float[Array, " kinks"]:
         if self.bounds is None:
             return super().junction_times()
-        return lax.stop_gradient(self.T) * self.minimum.edges[1:-1]
+        T, edges = self.T, self.minimum.edges[1:-1]
+        return lax.stop_gradient(T) * edges + jumps.shifts(self.system, jnp.zeros_like(T), T, edges)
 
     def _unclipped(self) -> NodalPath:
         return self._through(*_nodes(self.problem, self.minimum))
 
     def _through(self, inputs: Array, states: Array) -> NodalPath:
-        edges = collocation.pinned(self.minimum.edges, self.T)
+        edges = jumps.pinned(self.system, self.minimum.edges, self.T)
         return NodalPath.of((self.system, self.task, self.T), edges, inputs, states)
 
 
@@ -162,7 +163,7 @@ def _change_of_nodes(problem: Problem, tangent: Problem, minimum: Minimum) -> _N
 def _model(problem: Problem, minimum: Minimum) -> Model:
     # Whatever a failed member of a batch computes stops here on its way back.
     problem = select(minimum.ok, problem, lax.stop_gradient(problem))
-    return Model.of(problem, collocation.pinned(minimum.edges, problem.T))
+    return Model.of(problem, jumps.pinned(problem.system, minimum.edges, problem.T))
 
 
 def _marked(value: Array, minimum: Minimum) -> Array:

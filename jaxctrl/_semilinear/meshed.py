@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxctrl._collocation import collocation, nodal
+from jaxctrl._collocation import collocation, jumps, nodal
 from jaxctrl._collocation.collocation import Grid, Panels
 from jaxctrl._collocation.meshes import needed_panels, on_a_mesh
 from jaxctrl._collocation.nodal import NodalPath, condition_of
@@ -85,7 +85,7 @@ def meshed_plan(
 
 def _mild_panels(system: System, task: Task, T: Any, resolution: int | None) -> int | None:
     """The panels on which to try the quick way first, if it has a chance."""
-    if system._is_linear or not _is_constant(system):
+    if system._is_linear or not _repeats(system):
         return None
     count = resolution or max(needed_panels(system, T) or 0, _FEWEST_MILD_PANELS)
     unknowns = count * len(collocation.rule(system._dtype).nodes) * system._inputs
@@ -94,6 +94,11 @@ def _mild_panels(system: System, task: Task, T: Any, resolution: int | None) -> 
 
 def _is_constant(system: System) -> bool:
     return isinstance(system._linear_part, TimeInvariantSystem)
+
+
+def _repeats(system: System) -> bool:
+    """Whether one panel's map serves all those of a mesh that has not adapted."""
+    return _is_constant(system) and system._jumps is None
 
 
 def _solve(data: _Data, edges: Array, tol: Array) -> _Solved:
@@ -106,18 +111,18 @@ def _solve(data: _Data, edges: Array, tol: Array) -> _Solved:
 
 @compiled()
 def _solve_traced(data: _Data, edges: Array, tol: Array) -> _Solved:
-    """On equal panels."""
+    """On a mesh that has not adapted."""
     if data[0]._is_linear:
         return _finish(data, edges, tol, *_prepare(data, edges))
     return in_chunks(_finish, _CHUNK, data, edges, tol, *_prepare(data, edges))
 
 
 def _prepare(data: _Data, edges: Array) -> tuple[Equations, Panels]:
-    """What a batch of states shares: the equations on equal panels, and the maps of the halves."""
+    """What a batch of states shares: the equations on that mesh, and the maps of the halves."""
     system, _, T = data
 
     def panels_of(edges: Array) -> Panels:
-        if _is_constant(system):
+        if _repeats(system):
             return collocation.equal_panels(system, T, len(edges) - 1)
         return collocation.build_panels(system, Grid.of(edges, T))
 
@@ -223,6 +228,7 @@ def _hopeless(
     """The failures that no mesh mends."""
     defined = jnp.isfinite(equations.panels.nodes).all()
     valid = equations.goal.valid & (T > 0) & jnp.isfinite(T) & (tol > 0)
+    valid &= jumps.are_valid(equations.system)
     if _is_constant(equations.system):
         valid &= defined
     return {
@@ -245,7 +251,7 @@ def _with_derivatives(plan: Plan, route: Route, data: _Data) -> Plan:
     found = cast(NodalPath, plan._path)
     values, frozen = (plan.energy, found.inputs, found.states), (*found.values(), route, plan.ok)
     energy, *nodes = with_derivatives_of(values, _smooth_motion, data, found.edges, frozen)
-    path = NodalPath(*data, collocation.pinned(found.edges, data[2]), *nodes)
+    path = NodalPath(*data, jumps.pinned(data[0], found.edges, data[2]), *nodes)
     return dataclasses.replace(plan, energy=energy, _path=path)
 
 
@@ -254,7 +260,7 @@ def _smooth_motion(data: _Data, edges: Array, frozen: tuple[Array, Array, Route,
     U, states, route, ok = frozen
     # Whatever a failed member of a batch computes below stops here on its way back.
     data = select(ok, data, lax.stop_gradient(data))
-    equations = _equations(data, collocation.pinned(edges, data[2]))
+    equations = _equations(data, jumps.pinned(data[0], edges, data[2]))
     found = retrace(equations, route, U, states[:, 1:, : data[0]._size])
     energy, U, states = zeros_unless(ok, _motion(equations, found))
     path = NodalPath.of(data, edges, U, states)

@@ -6,7 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Inexact, Real
+from jaxtyping import Array, Float, Inexact, Real
 
 from jaxctrl._tracing.arrays import is_traced
 
@@ -52,6 +52,11 @@ class System(eqx.Module):
     @property
     def _linear_part(self) -> "System":
         return self
+
+    @property
+    def _jumps(self) -> Float[Array | np.ndarray, " jumps"] | None:
+        """The times named for jumps of A, B and f, in any order, or None if there are none."""
+        return None
 
     def _force(self, t: Real[Array, ""], x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
         """The nonlinear term of the highest derivative, at the position x."""

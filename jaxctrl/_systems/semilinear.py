@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Real
 
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
-from jaxctrl._tracing.arrays import read
+from jaxctrl._systems.times import read_jumps
+from jaxctrl._tracing.arrays import is_traced, read
 from jaxctrl._tracing.formulas import Formula, trace
 
 _REAL_ONLY = "A semilinear system must be real; make states of the real and imaginary parts."
@@ -28,6 +29,8 @@ class SemilinearSystem(System):
             returns n numbers, and is written with `jax.numpy`. It is traced here, once, in the
             precision of `linear`. The numbers that it closes over, or holds as a pytree, can be
             differentiated and batched.
+        jumps: The times at which f switches, or a short pulse starts and ends, as for
+            `TimeVaryingSystem`. Those of a time-varying `linear` need not be repeated.
 
     Example:
         >>> import jax.numpy as jnp, jaxctrl as jc
@@ -38,9 +41,10 @@ class SemilinearSystem(System):
 
     linear: System
     f: Formula
+    jumps: Float[Array, " jumps"] | None
 
-    def __init__(self, linear: Any, f: Callable[[Any, Any], Any]) -> None:
-        self.linear = as_system(linear)
+    def __init__(self, linear: Any, f: Callable[[Any, Any], Any], *, jumps: Any = None) -> None:
+        self.linear, self.jumps = as_system(linear), read_jumps(jumps)
         if self.linear.discrete or not self.linear._is_linear:
             kind = ("discrete " if self.linear.discrete else "") + type(self.linear).__name__
             raise ValueError(
@@ -95,7 +99,7 @@ class SemilinearSystem(System):
         def f(t: Array, state: Array) -> Array:
             return jnp.pad(self._force(t, state[:n]), (len(state) - n, 0))
 
-        return SemilinearSystem(self.linear.first_order(), f)
+        return SemilinearSystem(self.linear.first_order(), f, jumps=self.jumps)
 
     @property
     def _layout(self) -> jax.ShapeDtypeStruct:
@@ -119,6 +123,13 @@ class SemilinearSystem(System):
     @property
     def _linear_part(self) -> System:
         return self.linear
+
+    @property
+    def _jumps(self) -> Float[Array | np.ndarray, " jumps"] | None:
+        own, inherited = self.jumps, self.linear._jumps
+        if own is None or inherited is None:
+            return inherited if own is None else own
+        return (jnp if is_traced((own, inherited)) else np).concatenate([inherited, own])
 
     def _force(self, t: Real[Array, ""], x: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.linear._solve_leading(self.f(t, x).astype(self._dtype))

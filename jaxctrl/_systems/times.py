@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Real
+from jaxtyping import Array, Bool, Float, Real
 
 from jaxctrl._systems.base import System
 from jaxctrl._tracing.arrays import Numbers, cast, epsilon, is_traced, read, real_dtype
@@ -35,6 +36,25 @@ def read_times(system: System, value: Any, name: str, *, finite: bool = True) ->
         if (abs(values) > most_steps(system._dtype)).any():
             raise ValueError(f"{name} can be at most {most_steps(system._dtype)} steps.")
     return times
+
+
+def read_jumps(jumps: Any, dtype: np.dtype | None = None) -> Float[Array, " jumps"] | None:
+    """The times of jumps, or None if there are none.
+
+    By default they keep every digit, since a system may come to compute in a wider type.
+    """
+    if jumps is None:
+        return None
+    times = read(sorted(jumps) if isinstance(jumps, set | frozenset) else jumps, "jumps")
+    values = times.values
+    if values.ndim > 1 or np.iscomplexobj(values) or values.dtype == bool:
+        cure = "; list the start and the end of each pulse in one row" if values.ndim > 1 else ""
+        raise ValueError(
+            "jumps must be a real time or a 1-D array of times, "
+            f"but is {values.dtype} with shape {values.shape}{cure}."
+        )
+    dtype = jax.dtypes.canonicalize_dtype(float) if dtype is None else dtype
+    return cast(times._replace(values=values.reshape(-1)), dtype) if values.size else None
 
 
 def read_horizon(system: System, T: Any, *, infinite: bool = False) -> Real[Array, ""]:
