@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, Real
 from jaxctrl._simulation import radau
 from jaxctrl._simulation.problem import InitialValueProblem, Outcome, Run, force
 from jaxctrl._simulation.step import Increments, State, Step, conclude, first_state, take_step
-from jaxctrl._simulation.step_control import Ledger, adapt
+from jaxctrl._simulation.step_control import Ledger, adapt, forced_steps, longest_step
 from jaxctrl._systems.base import System
 from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._tracing.arrays import epsilon
@@ -58,30 +58,29 @@ def is_worth_trying(system: System, T: float) -> bool:
 def integrate(
     problem: InitialValueProblem,
     times: Real[Array, " times"],
-    first_step: Float[Array, ""],
+    variant: Float[Array, ""],
     outcome: Int[Array, ""],
 ) -> Run:
     """As `implicit.integrate`, but it gives up early, so a failure says nothing of the plant."""
-    pieces, order = len(problem.edges) - 1, len(radau.tableau(problem.start.dtype).a) - 1
+    pieces, most = len(problem.edges) - 1, _MOST_ATTEMPTS + forced_steps(problem)
     shares = jnp.diff(problem.edges) / problem.edges[-1]
 
     def unfinished(now: _Progress) -> Bool[Array, ""]:
-        hopeful = (now.ledger.attempts < _MOST_ATTEMPTS) & (now.longest >= _STIFF / 2)
+        hopeful = (now.ledger.attempts < most) & (now.longest >= _STIFF / 2)
         return hopeful & (now.start < pieces) & (now.ledger.outcome == Outcome.DONE)
 
     def attempt(now: _Progress) -> _Progress:
         end = jnp.minimum(now.end, now.start + now.longest / shares[now.start.astype(int)])
         span = jnp.stack([now.start, end])
         state, step, _ = take_step(_collocate, problem, times, None, span, now.state)
-        keep, start, end, ledger = adapt(
-            step, now.ledger, now.start, end, first_step, order, problem.max_steps
-        )
+        keep, start, end, ledger = adapt(problem, step, now.ledger, span, variant)
         longest = jnp.where(step.solved, now.longest, step.share / 2)
         return _Progress(start, end, longest, select(keep, state, now.state), ledger)
 
-    zero = jnp.zeros_like(first_step)
+    zero = jnp.zeros_like(variant)
     ledger = Ledger.open(outcome, jnp.zeros(problem.system._inputs, zero.dtype))
-    first = _Progress(zero, first_step, zero + 1, first_state(problem, times, outcome), ledger)
+    state = first_state(problem, times, outcome)
+    first = _Progress(zero, longest_step(problem, zero, variant), zero + 1, state, ledger)
     last = lax.while_loop(unfinished, attempt, first)
     return conclude(last.state, last.ledger, last.start == pieces)
 

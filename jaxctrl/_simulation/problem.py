@@ -20,9 +20,14 @@ class InitialValueProblem(eqx.Module):
     system: System
     start: Inexact[Array, " N"]
     signal: Signal
-    # 0, the times at which u jumps, and T, in order.
+    # 0, the named times at which u or the system jumps, and T, in order.
     edges: Real[Array, " pieces+1"]
+    # If both name some: for each piece, the last jump of the system and of u before it. The two may
+    # coincide, and a derivative in only one of them then opens a piece that lies between them.
+    passed: Real[Array, "pieces 2"] | None
     max_steps: int = eqx.field(static=True)
+    # Whether u or the system could hold a pulse that nothing has announced.
+    may_pulse: bool = eqx.field(static=True)
 
     @property
     def is_constant(self) -> bool:
@@ -69,11 +74,11 @@ CAUSES = {
     ),
     Outcome.STEP_LIMIT: (
         "it ran out of steps; raise max_steps if the system or u oscillates many thousand times, "
-        "list the times at which they jump in jumps=, and smooth an f that jumps with x"
+        "name the times at which they jump in jumps=, and smooth an f that jumps with x"
     ),
     Outcome.UNRESOLVED: (
         "the state changes faster than floating-point times can follow; check that it and u are "
-        "bounded, list the times of jumps in jumps=, or use double precision"
+        "bounded, name the times of jumps in jumps=, or use double precision"
     ),
     Outcome.BREAKDOWN: (
         "no step, however short, could go on; check that the state does not blow up before T, and "

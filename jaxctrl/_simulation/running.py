@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, Real
 
 from jaxctrl._simulation import explicit
-from jaxctrl._simulation.problem import CAUSES, InitialValueProblem, Outcome, Run
+from jaxctrl._simulation.pieces import cut, varies
+from jaxctrl._simulation.problem import CAUSES, InitialValueProblem, Outcome, Run, force
 from jaxctrl._simulation.sensitivity import Sensitivity, sensitivity
 from jaxctrl._simulation.signals import Signal
 from jaxctrl._simulation.stepping import iterate
@@ -43,13 +44,23 @@ def pose(
     T: Real[Array, ""],
     jumps: Real[Array, " jumps"],
     max_steps: int,
+    *,
+    is_users_input: bool = False,
 ) -> InitialValueProblem:
-    """The first-order problem. A horizon that is not valid becomes NaN."""
+    """The first-order problem, which stops at `jumps` and at those of the system.
+
+    A horizon that is not valid becomes NaN. Only a user's input is searched for pulses.
+    """
     form = system.first_order() if isinstance(system, TimeInvariantSystem) else system
     T = jnp.where(is_valid_horizon(system, T) & jnp.isfinite(T), T, jnp.nan)
-    inner = jnp.sort(jnp.where(jumps >= T, T, jnp.where(jumps <= 0, 0, jumps)))
-    edges = jnp.concatenate([jnp.zeros(1, T.dtype), inner, T[None]])
-    return InitialValueProblem(form, start.reshape(-1), signal, edges, max_steps)
+    x0 = start.reshape(-1)
+
+    def drivers(t: Array) -> Any:
+        f = None if form._is_linear else force(form, t, x0)
+        return form._coefficients(t), f, signal(t) if is_users_input else None
+
+    may_pulse = not system.discrete and varies(drivers, T.dtype)
+    return InitialValueProblem(form, x0, signal, *cut(system, T, jumps), max_steps, may_pulse)
 
 
 def explicit_first(*static: str) -> Callable[[Runner], Runner]:

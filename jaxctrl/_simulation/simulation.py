@@ -25,7 +25,7 @@ from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.options import read_derivative
 from jaxctrl._systems.states import numbers_of, read_start
 from jaxctrl._systems.summaries import batch_summary, horizon_text, is_printable, summary
-from jaxctrl._systems.times import clip_sample_time, read_horizon, read_sample_times, read_times
+from jaxctrl._systems.times import clip_sample_time, read_horizon, read_jumps, read_sample_times
 from jaxctrl._tracing.arrays import cast, common_dtype, is_traced, real_dtype
 from jaxctrl._tracing.compilation import compiled
 from jaxctrl._tracing.sampling import chunk_length, sample_in_chunks
@@ -146,11 +146,12 @@ def simulate(
         u: A function of one time t, written with `jax.numpy`, that returns a number for each
             input; for example `plan.u`. None is no input. In discrete time t is an integer, and
             u may also be an array of shape (T, m).
-        jumps: Times at which u, A(t), B(t), f or one of their derivatives jumps. Jumps that are
-            not listed are found at a cost of some hundred steps each, but a pulse shorter than
-            T/50 can be missed. A derivative with respect to the time of a jump needs it listed.
-        max_steps: The most steps to try in continuous time. It costs no memory. One period of
-            the fastest lasting oscillation takes three to six steps.
+        jumps: Times at which u or one of its derivatives jumps. The system's own `jumps` are
+            added to them. Jumps that are not named are found at a cost of some hundred steps
+            each, but a pulse shorter than T/1000 can be missed. A derivative with respect to the
+            time of a jump needs it named.
+        max_steps: The most steps that accuracy may ask for in continuous time. It costs no
+            memory. One period of the fastest lasting oscillation takes three to six steps.
         throw: Whether a simulation that fails raises. Otherwise `ok` is false and `x` is NaN.
 
     Returns:
@@ -179,7 +180,8 @@ def simulate(
     signal, inputs = read_signal(system, u, T)
     system = system._astype(common_dtype(numbers_of(system), inputs._replace(precision=None)))
     jumps = _read_jumps(system, jumps)
-    problem = _pose(system, cast(start, system._dtype), signal, T, jumps, read_max_steps(max_steps))
+    start, max_steps = cast(start, system._dtype), read_max_steps(max_steps)
+    problem = _pose(system, start, signal, T, jumps, max_steps, is_users_input=u is not None)
     final, _, outcome = _states(problem, np.zeros(0, T.dtype))
     trajectory = Trajectory(system, problem, final, outcome)
     return require_done(trajectory, outcome, "The simulation") if throw else trajectory
@@ -188,11 +190,12 @@ def simulate(
 def _read_jumps(system: System, jumps: Any) -> Real[Array, " jumps"]:
     if system.discrete and jumps is not None:
         raise ValueError("jumps has no meaning in discrete time; leave it out.")
-    times = read_times(system, [] if jumps is None else jumps, "jumps")
-    return cast(times._replace(values=times.values.reshape(-1)), real_dtype(system._dtype))
+    dtype = real_dtype(system._dtype)
+    times = read_jumps(jumps, dtype)
+    return jax.device_put(np.zeros(0, dtype)) if times is None else times
 
 
-_pose = compiled("max_steps")(pose)
+_pose = compiled("max_steps", "is_users_input")(pose)
 
 
 def _padded_length(count: int, least: int) -> int:

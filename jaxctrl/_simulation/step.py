@@ -93,7 +93,11 @@ def take_step(
     h = t1 - t0
     unit = jnp.where(h > 0, h, 1)
 
-    nodes, U = _inputs(problem, t0, h, left, right)
+    nodes = input_nodes = _nodes(t0, h, left, right)
+    if problem.passed is not None:
+        last = problem.passed[piece.astype(int)]
+        nodes, input_nodes = (_nodes(t0, h, left, right, jump) for jump in last)
+    U = _inputs(problem, input_nodes, t0, h)
     Z, doubt, kept, solved = collocate(Step(problem.system, nodes, U, state.x, h))
     energy = state.energy + h * (radau.tableau(U.dtype).a[-1] @ squared_norm(U[1:], axis=1))
 
@@ -137,17 +141,25 @@ def take_step(
     return State(x, peak, samples, energy), lax.stop_gradient(evidence), kept
 
 
-def _inputs(
-    problem: InitialValueProblem, t0: Array, h: Array, left: Array, right: Array
-) -> tuple[Float[Array, " s+1"], Inexact[Array, "s+1 m"]]:
-    """The times of a step's points, and u at them."""
-    method, limits = radau.tableau(problem.start.dtype), jnp.finfo(h.dtype)
-    wanted = t0 + h * method.points
-    # Stay inside the piece, whichever side u takes at a jump.
+def _nodes(
+    t0: Array, h: Array, left: Array, right: Array, passed: Array | None = None
+) -> Float[Array, " s+1"]:
+    """The times of a step's points. They lie after the jump `passed`, even in an empty piece."""
+    limits = jnp.finfo(h.dtype)
+    wanted = t0 + h * radau.tableau(h.dtype).points
+    # Stay inside the piece, whichever side a function takes at a jump.
     low, high = left * (1 + 4 * limits.eps) + limits.tiny, right * (1 - 4 * limits.eps)
-    times = lax.stop_gradient(jnp.minimum(jnp.maximum(wanted, low), high))
-    nodes = times + variation(wanted)
-    U = jax.vmap(problem.u)(nodes)
+    times = jnp.minimum(jnp.maximum(wanted, low), high)
+    if passed is not None:
+        times = jnp.maximum(times, passed * (1 + 4 * limits.eps))
+    return lax.stop_gradient(times) + variation(wanted)
+
+
+def _inputs(
+    problem: InitialValueProblem, times: Float[Array, " s+1"], t0: Array, h: Array
+) -> Inexact[Array, "s+1 m"]:
+    """u at the points of a step, which `times` miss by rounding."""
+    method, U = radau.tableau(problem.start.dtype), jax.vmap(problem.u)(times)
     # Where huge inputs cancel, the rounding of the times is the largest error. Take it back out.
     offsets = lax.stop_gradient(method.points - (times - t0) / jnp.where(h > 0, h, 1))
-    return nodes, U + jnp.clip(offsets, -1e-3, 1e-3)[:, None] * (method.differentiate @ U)
+    return U + jnp.clip(offsets, -1e-3, 1e-3)[:, None] * (method.differentiate @ U)

@@ -8,17 +8,25 @@ Under `vmap` the whole batch takes the same steps. What the members have in comm
 input or the system, is then evaluated once.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxctrl._simulation.problem import Outcome
+from jaxctrl._simulation import radau
+from jaxctrl._simulation.problem import InitialValueProblem, Outcome
 from jaxctrl._tracing.arrays import epsilon, is_double
 from jaxctrl._tracing.loops import batch_max
 
-# No step covers more of the horizon than this, so u is seen at a hundred times or more.
+# No step covers more of the horizon than this.
 _LONGEST = 0.13
+# Where a pulse may hide, one that lasts this part of the horizon covers a point of some step.
+_SHORTEST_PULSE = 1e-3
+# A step grows by up to this part of itself to reach the end of its piece.
+_STRETCH = 1 / 64
 # Noise in u can hide that longer steps would do. After this many they are tried anyway, and
 # after each such try that fails, the wait doubles.
 _PATIENCE = 16
@@ -60,23 +68,46 @@ class Ledger(NamedTuple):
         )
 
 
+def longest_step(
+    problem: InitialValueProblem, start: Float[Array, ""], variant: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The longest step in the piece that holds `start`, as a part of that piece."""
+    edges = lax.stop_gradient(problem.edges)
+    left, right = lax.dynamic_slice_in_dim(edges, start.astype(int), 2)
+    share = (right - left) / jnp.where(edges[-1] > 0, edges[-1], jnp.inf)
+    count = jnp.ceil(jnp.minimum(share, 1) / _longest_share(problem)).astype(int)
+    return variant / batch_max(jnp.maximum(count, 1)).astype(variant.dtype)
+
+
+def forced_steps(problem: InitialValueProblem) -> int:
+    """Room for the steps that `longest_step` alone asks for, which `max_steps` does not count."""
+    pieces = len(problem.edges) - 1
+    # Each piece may be the long one for some member of a batch.
+    return 2 * (pieces + math.ceil(min(pieces, 16) / _longest_share(problem)))
+
+
+def _longest_share(problem: InitialValueProblem) -> float:
+    if not problem.may_pulse:
+        return _LONGEST
+    gap = float(np.diff(radau.tableau(problem.start.dtype).points).max())
+    return _SHORTEST_PULSE / (gap * (1 + 2 * _STRETCH))
+
+
 def adapt(
+    problem: InitialValueProblem,
     step: Evidence,
     ledger: Ledger,
-    t0: Float[Array, ""],
-    t1: Float[Array, ""],
-    first_step: Float[Array, ""],
-    error_order: int,
-    max_steps: int,
+    span: Float[Array, "2"],
+    variant: Float[Array, ""],
 ) -> tuple[Bool[Array, ""], Float[Array, ""], Float[Array, ""], Ledger]:
-    """Whether to keep the step from t0 to t1, the ends of the next one, and the new ledger.
+    """Whether to keep the step over `span`, the ends of the next one, and the new ledger.
 
-    In these times, the k-th smooth piece of the input is [k, k + 1].
+    In these times, the k-th piece between jumps is [k, k + 1].
     """
+    (t0, t1), error_order = span, len(radau.tableau(problem.start.dtype).a) - 1
     eps, solved = epsilon(t0.dtype), step.solved > 0  # Diffrax makes it a float
     input_peak = jnp.maximum(ledger.input_peak, jnp.where(solved, step.input_peak, 0))
-    excess = jnp.maximum(_excess(step, input_peak), (step.share / _LONGEST) ** error_order)
-    excess = jnp.where(solved, excess, jnp.inf)
+    excess = jnp.where(solved, _excess(step, input_peak), jnp.inf)
 
     halvings = jnp.clip(jnp.ceil(jnp.log2(excess) / error_order), 0, 4).astype(int)
     hopeful = ledger.attempts >= ledger.next_try
@@ -87,7 +118,7 @@ def adapt(
 
     demanded = ledger.demanded + (halvings >= 0)
     finite = jnp.isfinite(step.state_peak[0]).all() & jnp.isfinite(step.state_tail).all()
-    outcome = jnp.where(demanded > max_steps, Outcome.STEP_LIMIT, Outcome.DONE)
+    outcome = jnp.where(demanded > problem.max_steps, Outcome.STEP_LIMIT, Outcome.DONE)
     outcome = jnp.where(finite | ~solved, outcome, Outcome.NOT_FINITE)
     outcome = jnp.where(too_short & ~solved, Outcome.BREAKDOWN, outcome)
     outcome = jnp.where(ledger.outcome == Outcome.DONE, outcome, ledger.outcome)
@@ -97,8 +128,9 @@ def adapt(
     keep = halvings <= 0
     start = jnp.where(keep, t1, t0)
     length = jnp.maximum((t1 - t0) * 2 / (1 << (halvings + 1)).astype(t0.dtype), shortest)
-    length = jnp.where(keep & (start == jnp.floor(start)), first_step, length)
-    end = jnp.minimum(start + length, jnp.floor(start) + 1)
+    piece, longest = jnp.floor(start), longest_step(problem, start, variant)
+    length = jnp.where(keep & (start == piece), longest, jnp.minimum(length, longest))
+    end = jnp.where(start + length * (1 + _STRETCH) < piece + 1, start + length, piece + 1)
 
     worst_tail = jnp.maximum(ledger.worst_tail, jnp.where(keep, step.state_tail[0].max(), 0))
     next_try = jnp.where(hopeful & ~keep, 2 * ledger.attempts, ledger.next_try)

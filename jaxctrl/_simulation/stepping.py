@@ -1,15 +1,12 @@
 """Discrete-time simulation, one step after another."""
 
-import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Real
 
 from jaxctrl._linalg.norms import squared_norm
 from jaxctrl._simulation.problem import InitialValueProblem, Outcome, Run
-
-# Reverse-mode differentiation needs a bound on the loop that is known when it is compiled.
-_MOST_DIFFERENTIABLE_STEPS = 2**24
+from jaxctrl._tracing.bounded_loop import bounded_while
 
 
 def iterate(
@@ -38,14 +35,8 @@ def iterate(
     x = scale * problem.start
     state = (jnp.zeros_like(T), x, jnp.tile(x, (len(times), 1)), jnp.zeros_like(scale))
     if differentiable:
-        k, x, samples, energy = eqxi.while_loop(
-            unfinished,
-            advance,
-            state,
-            kind="bounded",
-            max_steps=_MOST_DIFFERENTIABLE_STEPS,
-            base=64,
-        )
+        # Reverse mode needs a bound that is known when the loop is compiled: here 2²⁴ steps.
+        k, x, samples, energy = bounded_while(unfinished, advance, state, length=64, depth=4)
     else:
         k, x, samples, energy = lax.while_loop(unfinished, advance, state)
     outcome = jnp.where(k < T, Outcome.STEP_LIMIT, Outcome.DONE)
