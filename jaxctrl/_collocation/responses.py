@@ -3,13 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxctrl._collocation import varying
 from jaxctrl._collocation.meshes import read_resolution
 from jaxctrl._linalg import factorisations
-from jaxctrl._linalg.factorisations import triangular_factor
 from jaxctrl._linalg.norms import adjoint, hermitian_part
 from jaxctrl._linear.gramians import constant_gramian
 from jaxctrl._linear.transition import constant_transition
@@ -17,7 +15,6 @@ from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.times import read_horizon, read_times
 from jaxctrl._tracing.arrays import Numbers, cast, real_dtype
 from jaxctrl._tracing.compilation import compiled
-from jaxctrl._tracing.derivatives import with_derivatives_of
 
 
 def gramian(system: Any, T: Any, *, resolution: int | None = None) -> Inexact[Array, "n n"]:
@@ -80,8 +77,7 @@ def _from_root(G: Inexact[Array, "n columns"], T: Float[Array, ""], factor: bool
     G = factorisations.at_least_square(G) * jnp.where(T > 0, 1, jnp.nan)
     if not factor:
         return hermitian_part(G @ adjoint(G))
-    L = triangular_factor(lax.stop_gradient(G))[0]
-    return with_derivatives_of(L, lambda G: triangular_factor(G, jnp.linalg.qr)[0], G)
+    return factorisations.smooth_triangular_factor(G)
 
 
 def transition_matrix(
