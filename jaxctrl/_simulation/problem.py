@@ -94,6 +94,8 @@ class Run(NamedTuple):
     samples: Inexact[Array, "times N"]
     energy: Float[Array, ""]
     outcome: Int[Array, ""]
+    # The largest size that each entry has had, the start included. It has no derivative.
+    peak: Float[Array, " N"]
 
 
 def force_jacobian(

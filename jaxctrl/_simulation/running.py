@@ -168,7 +168,7 @@ def _solve(
         return result._replace(outcome=outcome)
     values = result[:3]
     lost = jax.tree.map(lambda value: jnp.full_like(value, jnp.nan), values)
-    return Run(*select(outcome == Outcome.DONE, values, lost), outcome)
+    return Run(*select(outcome == Outcome.DONE, values, lost), outcome, result.peak)
 
 
 def _finite_part(array: Array) -> Array:
@@ -195,4 +195,4 @@ def _differentiable_rule(primals: Any, tangents: Any) -> tuple[Run, Run]:
         return tuple(mark * part for part in again[:3])
 
     _, tangent = eqx.filter_jvp(smooth, (problem, times), tuple(tangents[1:]))
-    return _differentiable(*primals), Run._make([*tangent, None])
+    return _differentiable(*primals), Run._make([*tangent, None, None])

@@ -72,7 +72,7 @@ def conclude(state: State, ledger: Ledger, arrived: Bool[Array, ""]) -> Run:
     outcome = jnp.where(resolved, Outcome.DONE, Outcome.UNRESOLVED)
     outcome = jnp.where(arrived, outcome, Outcome.STEP_LIMIT)
     outcome = jnp.where(ledger.outcome == Outcome.DONE, outcome, ledger.outcome)
-    return Run(state.x[0], state.samples, state.energy, outcome)
+    return Run(state.x[0], state.samples, state.energy, outcome, state.peak[0])
 
 
 def take_step(

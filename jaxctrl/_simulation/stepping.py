@@ -20,27 +20,31 @@ def iterate(
     T, times = problem.edges[-1].astype(int), times.astype(int)
     ordered = jnp.sort(times)
 
+    def size(x: Array) -> Array:
+        return abs(lax.stop_gradient(x))
+
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, x, samples, energy = state
+        k, x, samples, energy, peak = state
         u = problem.u(k)
         x = problem.system._next_state(x, u, scale)
         if len(times):
             # Each row is overwritten until its own time has come.
             samples = samples.at[jnp.searchsorted(ordered, k + 1)].set(x, mode="drop")
-        return k + 1, x, samples, energy + squared_norm(u)
+        return k + 1, x, samples, energy + squared_norm(u), jnp.maximum(peak, size(x))
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[0] < T) & jnp.isfinite(state[1]).all()
 
     x = scale * problem.start
-    state = (jnp.zeros_like(T), x, jnp.tile(x, (len(times), 1)), jnp.zeros_like(scale))
+    state = (jnp.zeros_like(T), x, jnp.tile(x, (len(times), 1)), jnp.zeros_like(scale), size(x))
     if differentiable:
         # Reverse mode needs a bound that is known when the loop is compiled: here 2²⁴ steps.
-        k, x, samples, energy = bounded_while(unfinished, advance, state, length=64, depth=4)
+        state = bounded_while(unfinished, advance, state, length=64, depth=4)
     else:
-        k, x, samples, energy = lax.while_loop(unfinished, advance, state)
+        state = lax.while_loop(unfinished, advance, state)
+    k, x, samples, energy, peak = state
     outcome = jnp.where(k < T, Outcome.STEP_LIMIT, Outcome.DONE)
     outcome = jnp.where(jnp.isfinite(x).all(), outcome, Outcome.NOT_FINITE)
     if len(times):
         samples = samples[jnp.searchsorted(ordered, times)]
-    return Run(x / scale, samples / scale, energy, outcome)
+    return Run(x / scale, samples / scale, energy, outcome, peak / scale)
