@@ -7,6 +7,7 @@ from jaxctrl._cli.inputs import add_model_arguments, read_model
 from jaxctrl._cli.results import print_json
 from jaxctrl._controllability.verbs import METHODS, controllability, observability
 from jaxctrl._files.signals import stopped_by_the_system
+from jaxctrl._systems.base import System
 
 NAME = "check"
 HELP = "Tell whether a model is controllable, and which of its modes are not."
@@ -43,12 +44,16 @@ def run(arguments: argparse.Namespace) -> None:
             "feedthrough D as well; D does not change the answer, so add --use D=none."
         )
 
+    is_large = system.order * system._size > _LARGE
+    with stopped_by_the_system() if is_large else contextlib.nullcontext():
+        _report(system, arguments)
+
+
+def _report(system: System, arguments: argparse.Namespace) -> None:
     verb, quality = controllability, "controllable"
     if arguments.observability:
         verb, quality = observability, "observable"
-    is_large = system.order * system._size > _LARGE
-    with stopped_by_the_system() if is_large else contextlib.nullcontext():
-        report = verb(system, arguments.T, method=arguments.method)
+    report = verb(system, arguments.T, method=arguments.method)
 
     if not arguments.json:
         print(report)

@@ -22,8 +22,9 @@ from jaxctrl._tracing.free_memory import free_memory
 _FEW_ENTRIES, _FEW_BYTES = 2**12, 2**26
 # Threads and the matrix libraries take memory that XLA does not count.
 _RESERVE, _RESERVED_SHARE = 2**27, 1 / 32
-# The results of a batch are not expected to outgrow its arguments by more than this factor.
-_MOST_GROWTH = 2**13
+# Under `vmap`, tracing a copy is worth it if so many times the arguments would not fit, and
+# compiling the copy if so many would not.
+_GROWTH_OF_RESULTS, _GROWTH_OF_WORK = 2**13, 2**9
 _CURE = "Use fewer states, a smaller batch or more memory."
 
 
@@ -48,15 +49,14 @@ def within_memory(jitted: Any) -> Callable[..., Any]:
         if not _is_large_run(arrays):
             return jitted(*args, **kwargs)
         device = _device(arrays)
-        if not is_traced(leaves):
-            needs = known((structure, device, *map(_kind, leaves)))
-            if not needs:
-                needs.append(_need(jitted.trace(*args, **kwargs), arrays, device))
-            if needs[0] < _FEW_BYTES:
-                return jitted(*args, **kwargs)
-            require_memory(needs[0], device)
-        elif _MOST_GROWTH * size_in_bytes(arrays) > free_memory(device).size:
-            require_memory(_batched_results(jitted, structure, leaves), device, at_least=True)
+        needs = known((structure, device, *map(_kind, leaves)))
+        if not needs and not is_traced(leaves):
+            needs.append(_need(jitted.trace(*args, **kwargs), arrays, device))
+        elif not needs and any(dict(_batches(leaf)) for leaf in leaves):
+            needs.append(_need_of_batch(jitted, structure, leaves, device))
+        if needs and needs[0] < _FEW_BYTES and not is_traced(leaves):
+            return jitted(*args, **kwargs)
+        require_memory(sum(needs), device)
         return _awaited(functools.partial(jitted, *args, **kwargs))
 
     return call
@@ -104,7 +104,7 @@ def _is_large_run(arrays: list[Any]) -> bool:
 
 
 def _need(traced: Any, arrays: list[Any], device: Any) -> int:
-    """The bytes of a program's results and working arrays. The call reuses what this compiles."""
+    """The bytes of results and working arrays. A plain call reuses what it compiles."""
     results = size_in_bytes(traced.out_info)
     # Compiling takes seconds, and the results alone may settle the matter.
     if device.platform == "cpu" or jax.device_count() == 1:
@@ -118,28 +118,38 @@ def _need(traced: Any, arrays: list[Any], device: Any) -> int:
     return copies + layout.output_size_in_bytes + layout.temp_size_in_bytes
 
 
-def _batched_results(jitted: Any, structure: Any, leaves: list[Any]) -> int:
-    """The bytes of the results under the `vmap`s that are seen on the arguments."""
-    batches = [dict(_batches(leaf)) for leaf in leaves]
+def _need_of_batch(jitted: Any, structure: Any, leaves: list[Any], device: Any) -> int:
+    """`vmap` hides the program that it runs, so this traces a copy. A small batch gets zero."""
+    kept = [leaf for leaf in leaves if _is_array(leaf)]
+    arrays, batches = [*map(_beneath, kept)], [dict(_batches(leaf)) for leaf in kept]
+    headroom = free_memory(device).size / size_in_bytes(arrays)
+    if headroom > _GROWTH_OF_RESULTS:
+        return 0
     sizes = {trace: size for batch in batches for trace, size in batch.items()}
-    total = []
 
-    def measure(*arrays: Any) -> None:
-        supply = iter(arrays)
-        args, kwargs = structure.unflatten([next(supply) if _is_array(x) else x for x in leaves])
-        for result in jax.tree.leaves(jitted(*args, **kwargs)):
-            total.append(size_in_bytes(result) * math.prod(dict(_batches(result)).values()))
+    def copy(*stacks: Any) -> list[Any]:
+        def member(*parts: Any) -> None:
+            supply = iter(parts)
+            args, kwargs = structure.unflatten(
+                [next(supply) if _is_array(x) else x for x in leaves]
+            )
+            # Returning them through `vmap` would give each member a copy of what all share.
+            results.extend(map(_beneath, jax.tree.leaves(jitted(*args, **kwargs))))
 
-    mapped, shapes = measure, []
-    kept = [pair for pair in zip(leaves, batches, strict=True) if _is_array(pair[0])]
-    for trace in reversed(sizes):
-        mapped = jax.vmap(mapped, tuple(0 if trace in batch else None for _, batch in kept))
-    for leaf, batch in kept:
-        axes, kind = [size for trace, size in sizes.items() if trace in batch], jax.typeof(leaf)
-        shapes.append(jax.ShapeDtypeStruct((*axes, *kind.shape), kind.dtype))
-    if sizes:
-        jax.eval_shape(mapped, *shapes)
-    return sum(total)
+        mapped, results = member, []
+        for trace in reversed(sizes):
+            mapped = jax.vmap(mapped, tuple(0 if trace in batch else None for batch in batches))
+        mapped(*stacks)
+        return results
+
+    def stack(leaf: Any, batch: dict[int, int]) -> jax.ShapeDtypeStruct:
+        axes = [size for trace, size in sizes.items() if trace in batch]
+        return jax.ShapeDtypeStruct((*axes, *leaf.shape), jax.typeof(leaf).dtype)
+
+    traced = jax.jit(copy).trace(*map(stack, kept, batches))
+    if headroom > _GROWTH_OF_WORK:
+        return size_in_bytes(traced.out_info)
+    return _need(traced, arrays, device)
 
 
 def _awaited(run: Callable[[], Any]) -> Any:
@@ -179,7 +189,9 @@ def _is_array(leaf: Any) -> bool:
 
 def _kind(leaf: Any) -> Any:
     """What the compiled program depends on. Other leaves than arrays may be static."""
-    return (leaf.shape, leaf.dtype) if _is_array(leaf) else leaf
+    if not _is_array(leaf):
+        return leaf
+    return leaf.dtype, *((type(layer), np.shape(layer)) for layer in _layers(leaf))
 
 
 def _device(arrays: list[Any]) -> Any:

@@ -130,6 +130,13 @@ def test_a_batch_counts_only_the_results_that_vary(monkeypatch):
         both(np.ones((500, 500)), scales)
 
 
+def test_the_working_arrays_of_a_large_batch_count(monkeypatch):
+    monkeypatch.setenv(OVERRIDE, "0.3")
+    guarded = within_memory(jax.jit(lambda x: jnp.sort(outer(x), axis=0)[0]))
+    with pytest.raises(MemoryError, match="needs about"):
+        jax.vmap(guarded, 1)(np.ones((500, 500)))
+
+
 def test_shapes_can_be_asked_of_what_would_not_fit(monkeypatch):
     monkeypatch.setenv(OVERRIDE, "0")
     guarded = within_memory(jax.jit(outer))
