@@ -45,7 +45,7 @@ def within_memory(jitted: Any) -> Callable[..., Any]:
     @functools.wraps(jitted)
     def call(*args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, kwargs))
-        arrays = [_beneath(leaf) for leaf in leaves if _is_array(leaf)]
+        arrays = _arrays_beneath(leaves)
         if not _is_large_run(arrays):
             return jitted(*args, **kwargs)
         device = _device(arrays)
@@ -121,7 +121,7 @@ def _need(traced: Any, arrays: list[Any], device: Any) -> int:
 def _need_of_batch(jitted: Any, structure: Any, leaves: list[Any], device: Any) -> int:
     """`vmap` hides the program that it runs, so this traces a copy. A small batch gets zero."""
     kept = [leaf for leaf in leaves if _is_array(leaf)]
-    arrays, batches = [*map(_beneath, kept)], [dict(_batches(leaf)) for leaf in kept]
+    arrays, batches = _arrays_beneath(kept), [dict(_batches(leaf)) for leaf in kept]
     headroom = free_memory(device).size / size_in_bytes(arrays)
     if headroom > _GROWTH_OF_RESULTS:
         return 0
@@ -155,7 +155,7 @@ def _need_of_batch(jitted: Any, structure: Any, leaves: list[Any], device: Any) 
 def _awaited(run: Callable[[], Any]) -> Any:
     try:
         results = run()
-        jax.block_until_ready([_beneath(leaf) for leaf in jax.tree.leaves(results)])
+        jax.block_until_ready(_arrays_beneath(jax.tree.leaves(results)))
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
             raise
@@ -174,6 +174,11 @@ def _layers(leaf: Any) -> Iterator[Any]:
 
 def _beneath(leaf: Any) -> Any:
     return [*_layers(leaf)][-1] if isinstance(leaf, Tracer) else leaf
+
+
+def _arrays_beneath(leaves: list[Any]) -> list[Any]:
+    """A derivative may wrap a Python number, which is left out."""
+    return [leaf for leaf in map(_beneath, leaves) if _is_array(leaf)]
 
 
 def _batches(leaf: Any) -> Iterator[tuple[int, int]]:

@@ -137,6 +137,15 @@ def test_the_working_arrays_of_a_large_batch_count(monkeypatch):
         jax.vmap(guarded, 1)(np.ones((500, 500)))
 
 
+def test_python_numbers_and_keys_pass_through_derivatives_and_batches(monkeypatch):
+    monkeypatch.setenv(OVERRIDE, "0.3")
+    guarded = within_memory(jax.jit(lambda a, x, key: a * x.sum() + 0 * jax.random.normal(key)))
+    keys = jax.random.split(jax.random.key(0))
+    assert jax.grad(guarded)(1.0, X, keys[0]) == len(X)
+    assert (jax.vmap(jax.grad(guarded), (None, None, 0))(1.0, X, keys) == len(X)).all()
+    assert jax.hessian(guarded)(1.0, X, keys[0]) == 0
+
+
 def test_shapes_can_be_asked_of_what_would_not_fit(monkeypatch):
     monkeypatch.setenv(OVERRIDE, "0")
     guarded = within_memory(jax.jit(outer))
