@@ -1,5 +1,9 @@
 """Least-energy steering of dynamical systems in JAX."""
 
+# First, so that Ctrl-C ends the command while JAX is being imported too.
+from jaxctrl._files import signals as _signals  # noqa: F401
+
+# isort: split
 from jaxctrl import classical, examples, networks
 from jaxctrl._collocation.responses import gramian, gramian_factor, transition_matrix
 from jaxctrl._controllability.canonical import CanonicalForm, canonical_form

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxctrl._linear.direct import solve as direct
 from jaxctrl._linear.direct.path import DirectPath
+from jaxctrl._linear.early_refusal import refuse_if_hopeless
 from jaxctrl._linear.energy import linear_energy
 from jaxctrl._linear.problem import Ends, LinearPath, Model
 from jaxctrl._linear.square_root import solve as square_root
@@ -102,6 +103,7 @@ def linear_plan(model: Model, ends: Ends) -> Plan:
 
 def _known_plan(model: Model, ends: Ends, room: int) -> Plan:
     frozen, is_varied = lax.stop_gradient((model, ends)), is_traced((model, ends))
+    refuse_if_hopeless(*frozen, room, _square_root_plan)
     plan, trust = _direct_plan(*frozen, room=room)
     if not trust.value:
         careful = _square_root_plan(*frozen)
