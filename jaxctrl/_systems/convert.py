@@ -11,9 +11,10 @@ from jaxctrl._systems.linear import LinearSystem
 def as_system(obj: Any) -> System:
     """Convert a python-control or scipy.signal state-space object. A jaxctrl system is kept.
 
-    A model with a sampling time becomes a discrete system, whose horizon counts steps. Outputs
-    in jaxctrl are y = Cx, so a model with feedthrough (D ≠ 0) is converted without its C: its
-    states can be steered, and `output=True` is refused rather than aimed at the wrong quantity.
+    A model with a sampling time becomes a discrete system that keeps it as `dt`, and whose horizon
+    counts steps. Outputs in jaxctrl are y = Cx, so a model with feedthrough (D ≠ 0) is converted
+    without its C: its states can be steered, and `output=True` is refused rather than aimed at the
+    wrong quantity.
 
     Example:
         >>> import jaxctrl as jc, scipy.signal
@@ -33,5 +34,7 @@ def as_system(obj: Any) -> System:
             "jaxctrl.LinearSystem(A, B), or convert a transfer function to state space first."
         )
     has_output = np.size(obj.C) > 0 and not np.any(obj.D)
-    discrete = bool(getattr(obj, "dt", None))
-    return LinearSystem(obj.A, obj.B, obj.C if has_output else None, discrete=discrete)
+    dt = getattr(obj, "dt", None)
+    # True stands for a step of unknown length.
+    step = dt if dt and not isinstance(dt, bool | np.bool_) else None
+    return LinearSystem(obj.A, obj.B, obj.C if has_output else None, discrete=bool(dt), dt=step)

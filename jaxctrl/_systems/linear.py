@@ -6,12 +6,13 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Inexact, Real
+from jaxtyping import Array, Float, Inexact, Real
 
 from jaxctrl._linalg.compensated import Compensated
 from jaxctrl._linalg.exponential import expm
 from jaxctrl._systems.base import System
 from jaxctrl._systems.checks import read_input_matrix, read_output_matrix, read_square, unify
+from jaxctrl._tracing.arrays import Numbers, cast, is_traced, read
 
 
 class TimeInvariantSystem(System):
@@ -62,6 +63,8 @@ class LinearSystem(TimeInvariantSystem):
             and `B` has no columns.
         C: The p×n output matrix, which `steer(..., output=True)` aims at. A vector is one row.
         discrete: Whether time moves in whole steps.
+        dt: The length of a step in discrete time, if it has one. Summaries show it, and horizons
+            and times still count steps.
 
     Example:
         >>> import jaxctrl as jc
@@ -70,14 +73,24 @@ class LinearSystem(TimeInvariantSystem):
     """
 
     A: Inexact[Array, "n n"]
+    # A leaf, so that systems with different steps can be stacked into a batch.
+    _dt: Inexact[Array, ""] | None
 
-    def __init__(self, A: Any, B: Any = None, C: Any = None, *, discrete: bool = False) -> None:
+    def __init__(
+        self, A: Any, B: Any = None, C: Any = None, *, discrete: bool = False, dt: Any = None
+    ) -> None:
         if not isinstance(discrete, bool | np.bool_):
             raise ValueError(f"discrete must be True or False, but is {discrete!r}.")
         A = read_square(A, "A")
         size = len(A.values)
         self.A, self.B, self.C = unify(A, read_input_matrix(B, size), read_output_matrix(C, size))
         self.discrete = bool(discrete)
+        self._dt = None if dt is None else cast(_read_step(dt, self.discrete), self.A.dtype)
+
+    @property
+    def dt(self) -> Float[Array, ""] | None:
+        """The length of a step, or None if it is not known or time is continuous."""
+        return None if self._dt is None else self._dt.real
 
     @property
     def order(self) -> int:
@@ -87,3 +100,13 @@ class LinearSystem(TimeInvariantSystem):
     def first_order(self) -> "LinearSystem":
         """The system itself."""
         return self
+
+
+def _read_step(dt: Any, discrete: bool) -> Numbers:
+    if not discrete:
+        raise ValueError("dt is the step of a discrete system; pass discrete=True, or no dt.")
+    step = read(dt, "dt")
+    value = step.values
+    if value.ndim or value.dtype.kind not in "iuf" or not (is_traced(value) or value > 0):
+        raise ValueError(f"dt must be one positive number, but is {dt!r}.")
+    return step

@@ -25,7 +25,9 @@ def batch_summary(results: str, ok: Array) -> str:
 
 
 def horizon_text(system: System, T: Array) -> str:
-    return f"{T} step(s)" if system.discrete else f"{T:g}"
+    dt = getattr(system, "dt", None)
+    length = "" if dt is None else f" of {dt:g} s, which is {float(T) * float(dt):g} s"
+    return f"{T} step(s){length}" if system.discrete else f"{T:g}"
 
 
 def energy_text(energy: Array) -> str:

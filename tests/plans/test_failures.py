@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
+from numpy.testing import assert_allclose
 
 import jaxctrl as jc
 from jaxctrl._plans.status import explain
@@ -144,3 +146,12 @@ def test_times_outside_the_horizon():
         jax.jit(plan.x)(0.5, derivative=1)
     with pytest.raises(ValueError, match="1-D array"):
         plan.x(np.zeros((2, 2)))
+
+
+def test_a_sampled_model_keeps_its_step():
+    cart = scipy.signal.StateSpace([[0, 1.0], [0, 0]], [[0], [1]], np.eye(2), np.zeros((2, 1)))
+    plan = jc.steer(cart.to_discrete(0.1), [0, 0], [1, 0], 5.0)
+    assert (plan.T, plan.system.dt) == (5, 0.1)
+    assert "5 step(s) of 0.1 s, which is 0.5 s" in str(plan)
+    both = [jc.as_system(cart.to_discrete(dt)) for dt in (0.1, 0.2)]
+    assert_allclose(jax.tree.map(lambda *leaves: np.stack(leaves), *both).dt, [0.1, 0.2])
