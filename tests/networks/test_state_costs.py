@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxctrl as jc
@@ -114,10 +115,9 @@ def test_weights_are_optimised_for_the_input_that_minimises_the_cost():
     best = optimize_drivers(system, *STATES[:2], 1.5, cost=jc.QuadraticCost(20 * S))
     weights = np.asarray(best.weights)
     assert_allclose([best.history[0], best.energy], [energy(np.ones(N)), energy(weights)], 1e-9)
-    assert best.lower_bound <= best.energy < 0.95 * best.history[0]
-    for change in np.random.default_rng(3).normal(size=(20, N)):
-        other = weights + 0.01 * change
-        assert energy(other * N**0.5 / np.linalg.norm(other)) > best.energy * (1 - 1e-6)
+    assert best.lower_bound <= best.energy < best.history[0]
+    least = scipy.optimize.minimize(lambda w: energy(w * N**0.5 / np.linalg.norm(w)), np.ones(N))
+    assert float(best.energy) == pytest.approx(least.fun, rel=1e-6)
 
 
 @pytest.mark.parametrize(
