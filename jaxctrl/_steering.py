@@ -1,6 +1,8 @@
 """`steer`, `minimum_energy` and `refine`: read the request, and pick the method."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,8 +23,10 @@ from jaxctrl._optimal_control.discrete import bounded_steps, count_steps
 from jaxctrl._optimal_control.model import Problem
 from jaxctrl._optimal_control.refinement import refine_on_a_mesh
 from jaxctrl._optimal_control.steps import read_optimizer
+from jaxctrl._plans.causes import Failed, diagnose
 from jaxctrl._plans.plan import Plan, require_landing, require_one_plan
-from jaxctrl._plans.status import Status, fail_at_run_time, failure
+from jaxctrl._plans.scaled import ScaledPath
+from jaxctrl._plans.status import Entry, Status, SteeringError, fail_at_run_time, failure
 from jaxctrl._semilinear.meshed import meshed_plan
 from jaxctrl._systems.base import System
 from jaxctrl._systems.bilinear import BilinearSystem
@@ -32,6 +36,8 @@ from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.states import Task, read_task
 from jaxctrl._systems.times import read_horizon
+from jaxctrl._systems.units import in_units, read_scale, weights_in_units
+from jaxctrl._systems.weights import Weights
 from jaxctrl._tracing.arrays import is_traced
 
 
@@ -43,6 +49,7 @@ def steer(
     *,
     output: Any = None,
     cost: QuadraticCost | None = None,
+    scale: Any = None,
     tol: Any = None,
     resolution: int | None = None,
     q: int | None = None,
@@ -51,9 +58,10 @@ def steer(
 ) -> Plan:
     """Find the input of least energy ∫₀ᵀ‖u‖²dt that takes a system from x0 to x1.
 
-    The system may be unstable, or uncontrollable if the target can be reached. The Gramian W is
-    formed only if it is well conditioned, so the miss is about eps·√cond(W). It is measured after
-    solving, and a plan that says `ok` lands. The cost is O(n³ log(‖A‖T)).
+    The system may be unstable, or uncontrollable if the target can be reached. The miss is about
+    eps·√cond(W) for the Gramian W, and is measured after solving. A plan that says `ok` lands: the
+    miss is at most `tol`, and each entry of the target is met within `tol` of the largest size that
+    it has on the way, or within the rounding of the whole state. The cost is O(n³ log(‖A‖T)).
 
     Time-varying and semilinear systems are solved on a mesh, and `miss` includes its error. A
     semilinear plan is the fixed point of Sharma and George's iteration wherever that is found. It
@@ -72,6 +80,9 @@ def steer(
         output: A matrix C, to require only Cx(T) = x1. True takes the system's own C.
         cost: A `QuadraticCost` to minimise in place of the energy, for a time-invariant linear
             system.
+        scale: The typical size of each state, as one number or in the form of x0. Rows left out
+            repeat the last one. The problem is solved and judged with the states divided by it,
+            and an output Cx by the length of its row of C·diag(scale).
         tol: The largest miss, relative to max(‖x0‖, ‖x1‖), that counts as landing. The default
             is 1e-6 in double precision and 1e-3 in single.
         resolution: For a system solved on a mesh, a number of equal panels. By default the mesh
@@ -101,8 +112,17 @@ def steer(
           condition  1.9e+01
     """
     system, task = read_task(as_system(system), x0, x1, output)
-    options = _Options(cost, read_resolution(resolution), q, K, throw)
-    plan = _plan(system, task, T, read_tolerance(tol, system._dtype), options)
+    system, task, weights = _with_cost(system, task, cost)
+    if not (isinstance(system, BilinearSystem) or (q is None and K is None)):
+        raise _misplaced("K" if q is None else "q", "bilinear", system)
+    options = _Options(weights, read_resolution(resolution), q, K, throw)
+    tol, scale = read_tolerance(tol, system._dtype), read_scale(system, scale)
+    if scale is None:
+        plan = _plan(system, task, T, tol, options)
+    else:
+        options = options._replace(weights=weights and weights_in_units(weights, scale))
+        scaled = in_units(system, task, scale)
+        plan = _from_units(system, task, scale, lambda: _plan(*scaled, T, tol, options))
     return require_landing(plan) if throw else plan
 
 
@@ -113,13 +133,16 @@ def minimum_energy(
     T: Any = None,
     *,
     output: Any = None,
+    scale: Any = None,
     resolution: int | None = None,
     throw: bool = True,
 ) -> Float[Array, ""]:
     """The least energy ∫₀ᵀ‖u‖²dt, or Σ‖u‖², that takes a linear system from x0 to x1.
 
     This is `steer(...).energy` without the plan, and much quicker when the problem is well
-    conditioned. Under `vmap` over the states alone, the system is factored once.
+    conditioned. Under `vmap` over the states alone, the system is factored once. A time-invariant
+    system that is too unstable for any input to land in open loop still has its energy, if it is
+    controllable.
 
     Args:
         system: A linear system of any order, continuous or discrete.
@@ -127,6 +150,7 @@ def minimum_energy(
         x1: The target, as for `steer`.
         T: The horizon. It may be `inf` for a stable, time-invariant system.
         output: A matrix C, to require only Cx(T) = x1. True takes the system's own C.
+        scale: The typical size of each state, as for `steer`.
         resolution: For a time-varying system, as for `steer`.
         throw: Whether to raise when no input lands on the target, or to return `inf`.
 
@@ -151,61 +175,79 @@ def minimum_energy(
             "energy of refine(steer(...)), which is locally least."
         )
     if not isinstance(system, TimeInvariantSystem):
-        return steer(system, x0, x1, T, output=output, resolution=resolution, throw=throw).energy
+        options = {"output": output, "scale": scale, "resolution": resolution, "throw": throw}
+        return steer(system, x0, x1, T, **options).energy
     read_resolution(resolution)
     system, task = read_task(system, x0, x1, output)
     T, tol = read_horizon(system, T, infinite=True), read_tolerance(None, system._dtype)
-    energy, miss, status = linear_energy(*read_problem(system, task, T, tol))
+    scale = read_scale(system, scale)
+    solved: Any = (system, task) if scale is None else in_units(system, task, scale)
+    energy, miss, status, *entry = linear_energy(*read_problem(solved[0], solved[1], T, tol))
     if is_traced(status := lax.stop_gradient(status)):
         return fail_at_run_time(energy, status, system._dtype) if throw else energy
     status = Status(int(status))
     if status == Status.HORIZON_TOO_LONG and not is_traced((system, T)) and np.isinf(T):
         raise ValueError(explain_uncovered(system, np.inf))
     if throw and status != Status.OK:
-        raise failure(status, miss, tol, system._dtype)
+        failed = Failed(system, task, T, tol, scale is not None, miss, Entry(*entry))
+        raise failure(status, miss, tol, system._dtype, None, diagnose(status, failed))
     return energy
 
 
 class _Options(NamedTuple):
     """The arguments of `steer` that only some methods read."""
 
-    cost: QuadraticCost | None
+    weights: Weights | None
     resolution: int | None
     q: int | None
     K: float | None
     throw: bool
 
-    def refuse(self, system: System, *names: str) -> None:
-        for name in names:
-            if getattr(self, name) is not None:
-                kind = "time-invariant linear" if name == "cost" else "bilinear"
-                raise ValueError(
-                    f"{name} is for a {kind} system; leave {name} out for a "
-                    f"{type(system).__name__}."
-                )
+
+def _with_cost(system: System, task: Task, cost: Any) -> tuple[System, Task, Weights | None]:
+    """The weights of a cost, and the problem in a type that holds them."""
+    if cost is None:
+        return system, task, None
+    if not isinstance(system, TimeInvariantSystem):
+        raise _misplaced("cost", "time-invariant linear", system)
+    if (dtype := read_cost(cost, system)) != system._dtype:
+        system, task = system._astype(dtype), jax.tree.map(lambda x: x.astype(dtype), task)
+    return system, task, dense_weights(cost, system, task)
+
+
+def _misplaced(name: str, kind: str, system: System) -> ValueError:
+    return ValueError(
+        f"{name} is for a {kind} system; leave {name} out for a {type(system).__name__}."
+    )
+
+
+def _from_units(system: System, task: Task, scale: Array, solve: Callable[[], Plan]) -> Plan:
+    """A plan that is found in the units of `scale`, as one for the user's own problem."""
+
+    def restored(plan: Plan) -> Plan:
+        path = ScaledPath(system, task, plan._path.T, scale, plan._path)
+        return dataclasses.replace(plan, _path=path)
+
+    try:
+        return restored(solve())
+    except SteeringError as error:
+        error.plan = restored(error.plan)
+        raise
 
 
 @functools.singledispatch
 def _plan(system: System, task: Task, T: Any, tol: Array, options: _Options) -> Plan:
     """A mesh serves every kind of system that has no method of its own."""
-    options.refuse(system, "cost", "q", "K")
     return meshed_plan(system, task, T, tol, options.resolution)
 
 
 @_plan.register(TimeInvariantSystem)
 def _(system: TimeInvariantSystem, task: Task, T: Any, tol: Array, options: _Options) -> Plan:
-    options.refuse(system, "q", "K")
-    weights = None
-    if options.cost is not None:
-        if (dtype := read_cost(options.cost, system)) != system._dtype:
-            system, task = system._astype(dtype), jax.tree.map(lambda x: x.astype(dtype), task)
-        weights = dense_weights(options.cost, system, task)
-    return linear_plan(*read_problem(system, task, read_horizon(system, T), tol, weights))
+    return linear_plan(*read_problem(system, task, read_horizon(system, T), tol, options.weights))
 
 
 @_plan.register(BilinearSystem)
 def _(system: BilinearSystem, task: Task, T: Any, tol: Array, options: _Options) -> Plan:
-    options.refuse(system, "cost")
     return bilinear_plan(system, task, T, tol, options.q, options.K, options.throw)
 
 
@@ -233,8 +275,8 @@ def refine(
     given plan has, the result may cost more than it.
 
     Args:
-        plan: A plan from `steer` or `refine`. Its task and tolerance are kept, and not its bounds
-            or cost.
+        plan: A plan from `steer` or `refine`. Its task, scale and tolerance are kept, and not its
+            bounds or cost.
         bounds: A pair (low, high). Each is a number or one for each input, and None or an infinity
             leaves that side open.
         steps: The length of a bilinear plan. By default it is kept.
@@ -265,6 +307,19 @@ def refine(
         12.0000 12.0901 [ 5. -5.]
     """
     require_one_plan(plan, "refine")
+    scale, path = plan._path.units()
+    options = bounds, steps, optimizer, resolution, throw
+    if scale is None:
+        plan = _refined(plan, *options)
+    else:
+        scaled = dataclasses.replace(plan, _path=path)
+        plan = _from_units(plan.system, plan._task, scale, lambda: _refined(scaled, *options))
+    return require_landing(plan) if throw else plan
+
+
+def _refined(
+    plan: Plan, bounds: Any, steps: int | None, optimizer: Any, resolution: int | None, throw: bool
+) -> Plan:
     path = plan._path
     problem = Problem(path.system, path.task, path.T, read_bounds(bounds, path.system))
     if isinstance(plan, BilinearPlan):
@@ -287,4 +342,4 @@ def refine(
     # A complex plan is linear and has no bounds, so it has the least energy already.
     elif not jnp.iscomplexobj(path.task.start):
         plan = refine_on_a_mesh(plan, problem, optimizer, resolution)
-    return require_landing(plan) if throw else plan
+    return plan

@@ -66,16 +66,16 @@ def run_algorithm(
         if q is not None and K is not None:
             # These are asked for to follow the paper, so its order stays if it lands.
             landing = land(shot, np.concatenate([flips, first, *rest]))
-            if lands(landing.miss, shot.tol):
+            if lands(landing.worst, shot.tol):
                 return landing, choice
         landing = land(shot, well_ordered(transition, [np.append(flips, first), *rest]))
         trials.append((landing, choice))
-        if landing.miss <= _COMFORT * shot.tol:
+        if landing.worst <= _COMFORT * shot.tol:
             return trials[-1]
     # A dearer plan must gain more than the chance of rounding gives.
-    closest = min(landing.miss for landing, _ in trials)
+    closest = min(landing.worst for landing, _ in trials)
     enough = max(closest, min(4 * closest, shot.tol))
-    return next(trial for trial in trials if trial[0].miss <= enough)
+    return next(trial for trial in trials if trial[0].worst <= enough)
 
 
 def _levels(group: Group, K: float | None) -> list[float]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctrl._plans.landing import ROUNDINGS, entry_misses
 from jaxctrl._tracing.arrays import epsilon
 
 _MOST_CORRECTIONS = 8
@@ -33,6 +34,13 @@ class Landing(NamedTuple):
     states: np.ndarray
     miss: float
     condition: float
+    # The entry of the target that is missed most, and by what share of its own size.
+    entry: tuple[int, float] = (0, 0.0)
+
+    @property
+    def worst(self) -> float:
+        """What must be within the tolerance."""
+        return max(self.miss, self.entry[1])
 
     @property
     def energy(self) -> float:
@@ -51,7 +59,7 @@ def land(shot: Shot, controls: np.ndarray, corrections: int = _MOST_CORRECTIONS)
     jacobian, rounding = _sensitivities(shot, controls, states)
     for _ in range(corrections):
         # Below the rounding of the loop, a correction would only spoil the pattern of the groups.
-        if not rounding / 4 < _distance(shot, states) < np.inf:
+        if not length(rounding) / 4 < _distance(shot, states) < np.inf:
             break
         trial = _representable(shot, controls + _correction(shot, controls, states, jacobian))
         trial_states = _states(shot, trial)
@@ -60,12 +68,16 @@ def land(shot: Shot, controls: np.ndarray, corrections: int = _MOST_CORRECTIONS)
         controls, states = trial, trial_states
         jacobian, rounding = _sensitivities(shot, controls, states)
 
-    miss = _distance(shot, states) + rounding
+    miss = _distance(shot, states) + length(rounding)
     sizes = np.append(states.astype(float), [float(controls @ controls), miss])
     if not (abs(sizes) < np.finfo(shot.dtype).max).all() or not np.isfinite(jacobian).all():
         return Landing(controls, states.astype(float), np.inf, np.inf)
     condition = np.linalg.cond(jacobian) ** 2 if len(controls) >= len(shot.A) else np.inf
-    return Landing(controls, states.astype(float), miss, condition)
+    gaps, states = abs(states[-1] - shot.target).astype(float), states.astype(float)
+    peaks = np.maximum(abs(states).max(axis=0), abs(shot.target))
+    allowed = ROUNDINGS * epsilon(shot.dtype) * length(peaks)
+    entries = entry_misses(gaps, rounding * shot.size, peaks, allowed, shot.tol)
+    return Landing(controls, states, miss, condition, (int(entries.argmax()), entries.max()))
 
 
 def _representable(shot: Shot, controls: np.ndarray) -> np.ndarray:
@@ -87,8 +99,8 @@ def _distance(shot: Shot, states: np.ndarray) -> float:
 
 def _sensitivities(
     shot: Shot, controls: np.ndarray, states: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The derivative of the last state in each control, and what rounding adds to the miss.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The derivative of the last state in each control, and the rounding in each of its entries.
 
     In whatever order a step sums its terms, it errs by at most (n + 2)(eps/2)(|A| + |u|)|x| in
     each entry, and the later factors carry that to the end. This is at most ten times what is
@@ -104,7 +116,7 @@ def _sensitivities(
         local = unit * (abs(shot.A) @ abs(x[k]) + abs(u * x[k])) + tiny
         errors += abs(remaining) @ (local / shot.size)
         remaining = remaining @ shot.A + u * remaining
-    return jacobian, max(1, (n + 2) / 10) * length(errors)
+    return jacobian, max(1, (n + 2) / 10) * errors
 
 
 def _correction(

@@ -16,7 +16,7 @@ from jaxctrl._bilinear.near_controllability import on_host
 from jaxctrl._optimal_control.bounds import Bounds
 from jaxctrl._optimal_control.discrete import StepPath
 from jaxctrl._plans.plan import Plan
-from jaxctrl._plans.status import Status, failure
+from jaxctrl._plans.status import Entry, Status, failure
 from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.states import Task
 from jaxctrl._tracing.arrays import is_traced
@@ -48,7 +48,8 @@ class BilinearPlan(Plan):
             raise ValueError("This is a batch of plans; pick one to see its root locus.")
         if not q:
             return None
-        request = Request(cast(BilinearSystem, self.system), self._task, self.tol)
+        path = self._path.units()[1]
+        request = Request(cast(BilinearSystem, path.system), path.task, self.tol)
         with np.errstate(all="ignore"):
             transition = cast(Transition, find_transition(request.shot("The root locus")))
             return Choice(group_of(transition, int(q)), float(level.astype(float).sum()))
@@ -108,13 +109,15 @@ class Request(NamedTuple):
                 _condition=put(landing.condition),
                 iterations=put(outcome.iterations, np.int32),
                 status=put(status, np.int32),
-                step_sizes=put([]),
+                _step_sizes=put([]),
                 _path=StepPath(self.system, self.task, put(steps), inputs, states),
+                _entry=Entry(put(landing.entry[0], np.int32), put(landing.entry[1])),
                 _groups=put(q, np.int32),
                 _level=put([rounded, level - float(rounded)]),
             )
         if throw and not ok:
-            raise failure(status, plan.miss, plan.tol, dtype, plan, detail)
+            cause = plan._cause(status) + (f" ({detail})" if detail else "")
+            raise failure(status, plan.miss, plan.tol, dtype, plan, cause)
         return plan
 
 

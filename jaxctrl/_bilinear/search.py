@@ -69,7 +69,7 @@ def least_energy(
             continue
         best, met = _ranked(u), conditions
         leaders.append(leader := _closest_order(shot, transition, best[0]))
-        if not lands(leader.miss, shot.tol):
+        if not lands(leader.worst, shot.tol):
             caution, idle = _more_caution(shot, transition, leader, caution), 0
         elif leader.energy < record * (1 - 1e-4):
             record, idle = leader.energy, 0
@@ -78,10 +78,10 @@ def least_energy(
     for u in _ranked(descend(met, best[:_FINALISTS], _FINE_STEPS)):
         stationary = bool(is_stationary(plain, u[None])[0])
         trials.append(Found(_closest_order(shot, transition, u), stationary, rounds))
-        if lands(trials[-1].landing.miss, shot.tol):
+        if lands(trials[-1].landing.worst, shot.tol):
             break
     trials += [Found(leader, False, rounds) for leader in leaders]
-    landed = [found for found in trials if lands(found.landing.miss, shot.tol)]
+    landed = [found for found in trials if lands(found.landing.worst, shot.tol)]
     if landed:
         # A true minimum has derivatives, so it wins a tie.
         return min(landed, key=lambda found: found.landing.energy * (1 - 1e-6 * found.stationary))

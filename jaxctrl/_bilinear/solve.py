@@ -95,7 +95,7 @@ def _rescue(shot: Shot, transition: Transition, energy: float) -> Outcome | None
         found = least_energy(shot, transition, steps, most_rounds=1)
         if (
             found is not None
-            and lands(found.landing.miss, shot.tol)
+            and lands(found.landing.worst, shot.tol)
             and found.landing.energy < energy
         ):
             return Outcome(_OK, found.landing, None, found.stationary, found.rounds)
@@ -110,7 +110,7 @@ def _single_step(shot: Shot) -> Landing | None:
     scales = abs(shot.A) @ abs(shot.start) + abs(landing.controls * shot.start)
     # The miss alone would let any step pass for a target that is much smaller than the start.
     is_exact = (errors <= 8 * epsilon(shot.dtype) * scales).all()
-    return landing if is_exact and lands(landing.miss, shot.tol) else None
+    return landing if is_exact and lands(landing.worst, shot.tol) else None
 
 
 def _refine(shot: Shot, steps: int, given: np.ndarray | None, optimizer: Any = None) -> Outcome:
@@ -120,7 +120,7 @@ def _refine(shot: Shot, steps: int, given: np.ndarray | None, optimizer: Any = N
     found = least_energy(shot, transition, steps, given, optimizer=optimizer)
     if given is not None and ((shot.low <= given) & (given <= shot.high)).all():
         kept = land(shot, given, corrections=0)
-        if found is None or not lands(found.landing.miss, shot.tol):
+        if found is None or not lands(found.landing.worst, shot.tol):
             return Outcome(_OK, kept)
         if found.landing.energy > kept.energy:
             # The same minimum, found again, may come out dearer by rounding.
@@ -144,7 +144,7 @@ def _refine(shot: Shot, steps: int, given: np.ndarray | None, optimizer: Any = N
 
 
 def _judge(shot: Shot, transition: Transition, landing: Landing) -> Refusal:
-    return _OK if lands(landing.miss, shot.tol) else Refusal(blame(transition, shot.dtype))
+    return _OK if lands(landing.worst, shot.tol) else Refusal(blame(transition, shot.dtype))
 
 
 def _checked(shot: Shot) -> Shot:

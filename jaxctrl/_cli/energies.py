@@ -63,13 +63,14 @@ def run(arguments: argparse.Namespace) -> None:
         drivers = {node: weight for node, weight in given.items() if weight != 0}
     system = networks.system(adjacency, drivers, discrete=arguments.discrete, c=arguments.c)
 
-    energies, misses, statuses = jax.device_get(energy_table(system, states.values, arguments.T))
+    table = jax.device_get(energy_table(system, states.values, arguments.T))
+    energies, statuses = table.energy, table.status
 
     labels = states.row_labels or [f"state {i + (nodes.first or 0)}" for i in range(len(energies))]
     if statuses.any():
         advice = "" if arguments.partial else " Add --partial to keep the other pairs."
         advice = "" if statuses.all() else advice
-        error = table_failure(misses, statuses, [printable(each) for each in labels], advice)
+        error = table_failure(table, [printable(each) for each in labels], advice)
         if not arguments.partial:
             raise error
         warnings.warn(str(error), stacklevel=1)

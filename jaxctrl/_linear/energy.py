@@ -63,7 +63,7 @@ def _energy_rule(primals: Any, tangents: Any) -> tuple[Energies, Energies]:
     found = unless_trusted(trusted, found, careful, model.group, model, ends, vectors=1)
     if is_traced(problem):
         found = with_derivatives_of(found, functools.partial(_smooth, varied=varied), *problem)
-    return found[0], Energies(_slope(found[1], jax.tree.leaves(change)), None, None)  # pyright: ignore[reportArgumentType]
+    return found[0], Energies._make([_slope(found[1], jax.tree.leaves(change)), *[None] * 4])
 
 
 @lightly_compiled("varied")

@@ -130,11 +130,13 @@ def read_problem(
 
 
 class Energies(NamedTuple):
-    """For each transition, the energy or that of each input, the miss, and the status."""
+    """For each transition: the energy or that of each input, the miss, the status, an `Entry`."""
 
     energy: Float[Array, "*transitions"]
     miss: Float[Array, "*transitions"]
     status: Int[Array, "*transitions"]
+    entry: Int[Array, "*transitions"]
+    entry_miss: Float[Array, "*transitions"]
 
 
 class Gradient(NamedTuple):

@@ -1,6 +1,8 @@
 """The energies of many transitions of one system."""
 
+import dataclasses
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
@@ -10,6 +12,8 @@ from jaxctrl._linear.problem import Ends, Energies, Model
 from jaxctrl._linear.square_root import solve as square_root
 from jaxctrl._systems.cost import QuadraticCost, dense_weights, shares_of_ends
 from jaxctrl._systems.linear import TimeInvariantSystem
+from jaxctrl._systems.states import Task
+from jaxctrl._systems.units import in_units, weights_in_units
 from jaxctrl._tracing.compilation import compiled
 from jaxctrl._tracing.fallback import quick_or_careful
 from jaxctrl._tracing.low_optimisation import lightly_compiled
@@ -50,6 +54,15 @@ def table_problem(
         references, mix = (references, identity) if k < len(references) else (identity, references)
         weights = weights._replace(references=references)
     return Model(system, T, weights), Ends(start, targets[:, None], tol, mix, pairs)
+
+
+def problem_in_units(model: Model, ends: Ends, scale: Any) -> tuple[Model, Ends]:
+    """The same table, with the states divided by `scale`."""
+    system: Any
+    system, task = in_units(model.system, Task(ends.start, ends.target, model.output), scale)
+    weights = model.weights and weights_in_units(model.weights, scale)
+    ends = dataclasses.replace(ends, start=task.start, target=task.target)
+    return Model(system, model.T, weights, task.output), ends
 
 
 def linear_energies(model: Model, ends: Ends, per_input: bool) -> Energies:

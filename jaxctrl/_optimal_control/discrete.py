@@ -13,6 +13,7 @@ from jaxctrl._linalg.norms import norm, squared_norm
 from jaxctrl._optimal_control.bounds import Bounds, clip
 from jaxctrl._optimal_control.model import Problem
 from jaxctrl._optimal_control.projection import Plane, project, solve_face
+from jaxctrl._plans.goal import Attempt
 from jaxctrl._plans.plan import Path, Plan
 from jaxctrl._plans.status import Status, first_failure
 from jaxctrl._tracing.arrays import epsilon, is_traced
@@ -64,7 +65,8 @@ def bounded_steps(given: Plan, problem: Problem, steps: int) -> Plan:
 
     goal = known.goal()
     rounding = epsilon(v.dtype) * (norm(abs(G) @ abs(v)) + norm(gap - goal.x1) + norm(goal.x0))
-    landing = goal.landing(states[-1], states[-1], rounding, given.tol)
+    attempt = Attempt(known.system, known.T, states, squared_norm(v), norm(G, axis=1))
+    landing = goal.landing(attempt, states[-1], rounding, given.tol)
     invalid = (given.status == Status.INVALID_INPUT) | ~box.valid()
     status = first_failure(
         {

@@ -59,7 +59,7 @@ def _settle(given: Plan, found: Plan, problem: Problem) -> Plan:
     status, iterations = jnp.where(failed, given.status, found.status), found.iterations
     minimum = dataclasses.replace(minimum, ok=status == Status.OK)
 
-    kept = None
+    kept, entry = None, found._entry
     if problem.bounds is None:
         # A plan that was already the least may differ from the new one by rounding, which is
         # all there is to an energy of zero.
@@ -67,9 +67,9 @@ def _settle(given: Plan, found: Plan, problem: Problem) -> Plan:
         no_worse = energy <= given.energy * (1 + epsilon(energy.dtype) ** 0.6)
         kept = given.ok & ~(no_worse | (unmoved & (energy <= epsilon(energy.dtype))))
         energy = jnp.minimum(energy, given.energy)
-        old = given.miss, given.condition, given.status, jnp.zeros_like(iterations)
-        miss, condition, status, iterations = select(
-            kept, old, (miss, condition, status, iterations)
+        old = given.miss, given.condition, given.status, jnp.zeros_like(iterations), given._entry
+        miss, condition, status, iterations, entry = select(
+            kept, old, (miss, condition, status, iterations, entry)
         )
         nodes = zeros_unless(~kept, (minimum.inputs, minimum.states))
         flags = minimum.ok | kept, minimum.stationary & ~kept
@@ -79,4 +79,6 @@ def _settle(given: Plan, found: Plan, problem: Problem) -> Plan:
     if kept is not None:
         path = KeptPath(*problem[:3], path, given._path, kept)
     energy = least_energy(energy, problem, minimum)
-    return Plan(energy, miss, given.tol, iterations, status, found.step_sizes, condition, path)
+    return Plan(
+        energy, miss, given.tol, iterations, status, found._step_sizes, condition, path, entry
+    )

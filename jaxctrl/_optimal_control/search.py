@@ -12,12 +12,13 @@ from jaxctrl._collocation import collocation, nodal
 from jaxctrl._collocation.collocation import Grid
 from jaxctrl._collocation.nodal import NodalPath, condition_of
 from jaxctrl._collocation.replay import replay
-from jaxctrl._linalg.norms import squared_norm
+from jaxctrl._linalg.norms import norm, squared_norm
 from jaxctrl._optimal_control.bounds import clip
 from jaxctrl._optimal_control.descent import Finding, Point, descend
 from jaxctrl._optimal_control.junction_times import find_kinks, sample
 from jaxctrl._optimal_control.model import Model, Problem
 from jaxctrl._optimal_control.path import Minimum, RefinedPath
+from jaxctrl._plans.goal import Attempt
 from jaxctrl._plans.plan import Path, Plan
 from jaxctrl._plans.status import Status, first_failure
 from jaxctrl._tracing.arrays import epsilon
@@ -118,7 +119,9 @@ def _judge(
     problem: Problem, tol: Array, mesh: Array, start: Float[Array, "P q N"], last: _Round
 ) -> tuple[Plan, Float[Array, " P"]]:
     (system, task, T, bounds), (edges, W, states, found, *_) = problem, last
-    landing = problem.goal().landing(states[-1, -1], _replay(problem, last), found.rounding, tol)
+    energy = squared_norm(Grid.of(edges, T).roots()[0] * clip(W, bounds))
+    attempt = Attempt(system, T, states, energy, norm(found.G, axis=1))
+    landing = problem.goal().landing(attempt, _replay(problem, last), found.rounding, tol)
     misses, stiff = landing.misses, jnp.isnan(landing.miss)
     landed = jnp.isfinite(found.energy) & (found.point.slack == 0)
 
@@ -151,7 +154,6 @@ def _judge(
     excess = jnp.maximum(jnp.nan_to_num(roughness) / aim, 2 * split)
     excess = jnp.where(status == Status.INVALID_INPUT, 0, excess)
 
-    energy = squared_norm(Grid.of(edges, T).roots()[0] * clip(W, bounds))
     minimum = Minimum(mesh, edges, W, states, status == Status.OK, landed & found.stationary)
     path = RefinedPath(*problem, minimum)
     return landing.plan(

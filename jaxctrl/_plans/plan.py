@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxctrl._plans.status import Status, explain, fail_at_run_time, failure
+from jaxctrl._plans.causes import Failed, diagnose
+from jaxctrl._plans.status import Entry, Status, fail_at_run_time, failure
 from jaxctrl._systems.base import System
 from jaxctrl._systems.options import read_derivative
 from jaxctrl._systems.states import Task
@@ -25,7 +26,7 @@ from jaxctrl._systems.summaries import (
 )
 from jaxctrl._systems.times import clip_sample_time, read_sample_times
 from jaxctrl._tracing.arrays import is_traced
-from jaxctrl._tracing.compilation import compiled
+from jaxctrl._tracing.compilation import compiled, without_debugging
 from jaxctrl._tracing.sampling import chunk_length, sample_in_chunks
 
 
@@ -68,6 +69,10 @@ class Path(eqx.Module):
         """Times that an integrator should not step across, since the input's slope may jump."""
         return jnp.zeros(0, self.T.dtype)
 
+    def units(self) -> tuple[Float[Array, " N"] | None, "Path"]:
+        """The `scale` of the states, if one was given, and the same motion in those units."""
+        return None, self
+
 
 class Plan(eqx.Module):
     """An input that steers a system, the motion that it causes, and how well it lands.
@@ -78,12 +83,10 @@ class Plan(eqx.Module):
 
     Attributes:
         energy: ∫‖u‖²dt, or Σ‖u‖² in discrete time. It is `inf` unless the plan is `ok`.
-        miss: The distance from the target over max(‖x0‖, ‖x1‖), with rounding included.
+        miss: The distance from the target over max(‖x0‖, ‖x1‖), with rounding included. With
+            `scale`, it and the states are divided by that first.
         tol: The largest miss that is `ok`.
         iterations: How many iterations the method took. Linear systems need none.
-        step_sizes: For a semilinear system, how far each of the first 64 iterations moved the
-            position at most, followed by NaN. Where the paper's iteration stalls, the later ones
-            are Newton's. It is empty for a linear system.
         status: How steering ended, as an integer that compares with `Status`.
 
     Example:
@@ -98,14 +101,26 @@ class Plan(eqx.Module):
     tol: Float[Array, ""]
     iterations: Int[Array, ""]
     status: Int[Array, ""]
-    step_sizes: Float[Array, " iterations"]
+    # Padded with -1, since NaN in a result would stop a user who has asked JAX to look for it.
+    _step_sizes: Float[Array, " iterations"]
     _condition: Float[Array, ""]
     _path: Path
+    _entry: Entry
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        """Whether the plan lands: `miss <= tol`."""
+        """Whether the plan lands: `miss <= tol`, and each entry is met on its own terms."""
         return self.status == Status.OK
+
+    @property
+    @without_debugging
+    def step_sizes(self) -> Float[Array, " iterations"]:
+        """For a semilinear system, how far each of the first 64 iterations moved the position.
+
+        NaN follows the last one. Where the paper's iteration stalls, the later ones are Newton's.
+        It is empty for a linear system.
+        """
+        return jnp.where(self._step_sizes < 0, jnp.nan, self._step_sizes)
 
     @property
     def condition(self) -> Float[Array, ""]:
@@ -136,6 +151,12 @@ class Plan(eqx.Module):
     def output(self) -> Inexact[Array, "p n"] | None:
         """The matrix C of an output target, or None."""
         return self._task.output
+
+    @property
+    def scale(self) -> Float[Array, "*order n"] | None:
+        """The typical size of each state that `steer` was given, in the form of `x0`, or None."""
+        scale = self._path.units()[0]
+        return None if scale is None else _without_lone_row(scale.reshape(self._task.start.shape))
 
     @property
     def input_energy(self) -> Float[Array, " m"]:
@@ -186,13 +207,18 @@ class Plan(eqx.Module):
         path = self._path.prepared()
         return self if path is self._path else dataclasses.replace(self, _path=path)
 
+    def _cause(self, status: Status) -> str:
+        path = self._path
+        problem = path.system, path.task, path.T, self.tol, path.units()[0] is not None
+        return diagnose(status, Failed(*problem, self.miss, self._entry))
+
     def __repr__(self) -> str:
         if not is_printable(self, self.status):
             return "Plan(...)"
         if self.status.ndim:
             return batch_summary("plans", self.ok)
         status = Status(int(self.status))
-        verdict = "ok" if status == Status.OK else f"failed: {explain(status, self.system._dtype)}"
+        verdict = "ok" if status == Status.OK else f"failed: {self._cause(status)}"
         return summary(
             f"Plan: {verdict}",
             system=self.system,
@@ -225,7 +251,7 @@ def require_landing(plan: Plan) -> Plan:
 
         return eqx.tree_at(figures, plan, fail_at_run_time(figures(plan), plan.status, dtype))
     if (status := Status(int(status))) != Status.OK:
-        raise failure(status, plan.miss, plan.tol, dtype, plan)
+        raise failure(status, plan.miss, plan.tol, dtype, plan, plan._cause(status))
     return plan
 
 

@@ -1,12 +1,12 @@
 """The ways in which steering can end, and how a failure reaches the user."""
 
 import enum
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._tracing.arrays import is_double
 from jaxctrl._tracing.loops import guarded
@@ -20,7 +20,7 @@ class Status(enum.IntEnum):
     Attributes:
         OK: The plan lands within its tolerance.
         UNREACHABLE: Part of the target lies where the inputs have no effect above rounding.
-        ILL_CONDITIONED: The inputs reach the target, but rounding them misses it.
+        ILL_CONDITIONED: Rounding keeps the input from landing, as after an unstable mode's growth.
         OVERFLOW: The response or the energy is too large for the floating-point type.
         HORIZON_TOO_LONG: The horizon is too long for the system's fastest time scale, or is
             infinite for a system that is not stable.
@@ -65,6 +65,13 @@ class Status(enum.IntEnum):
     SENSITIVE = 17
 
 
+class Entry(NamedTuple):
+    """The entry of the flattened target that is missed most, and by what share of its own size."""
+
+    place: Int[Array, "..."]
+    miss: Float[Array, "..."]
+
+
 class SteeringError(RuntimeError):
     """No input was found that lands on the target.
 
@@ -97,7 +104,7 @@ _EXPLANATIONS = {
     Status.ILL_CONDITIONED: (
         "landing on the target is beyond {precision} precision; "
         + _CURES
-        + " (a shorter horizon if the system is unstable)"
+        + " (a shorter horizon if the system is unstable, and scale= if its states differ in size)"
     ),
     Status.OVERFLOW: (
         "the response overflows {precision} precision; shorten the horizon or rescale the states"
@@ -111,12 +118,12 @@ _EXPLANATIONS = {
         "coefficient is singular; make the same call outside jit and vmap to learn which"
     ),
     Status.UNRESOLVED: (
-        "the mesh is too coarse for the motion; pass a larger resolution= (jit and vmap fix it), "
-        "or shorten the horizon"
+        "the mesh is too coarse for the motion; name the times at which the system switches in "
+        "its jumps=, pass a larger resolution= (jit and vmap fix it), or shorten the horizon"
     ),
     Status.NOT_CONVERGED: (
-        "the iteration did not converge; a nearer target, another horizon, or moving the linear "
-        "part of f into the system may help"
+        "the iteration did not converge, though the target may still be reachable; a nearer "
+        "target, another horizon, or moving the linear part of f into the system may help"
     ),
     Status.NOT_FINITE: (
         "f, A(t) or B(t) gave NaN or infinity on the way; check that it is defined wherever the "
@@ -170,12 +177,12 @@ def failure(
     tol: Array,
     dtype: np.dtype,
     plan: Any = None,
-    detail: str = "",
+    cause: str | None = None,
 ) -> SteeringError:
     # Under `grad` the values are known, but wrapped.
     miss, tol = lax.stop_gradient((miss, tol))
     distance = f" (the miss is {miss:.2g} and the tolerance {tol:.2g})" if np.isfinite(miss) else ""
-    cause = explain(status, dtype) + (f" ({detail})" if detail else "")
+    cause = cause or explain(status, dtype)
     return SteeringError(f"Could not steer{distance}: {cause}.", status, plan)
 
 

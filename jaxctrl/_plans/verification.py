@@ -10,9 +10,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._linalg.norms import norm
-from jaxctrl._plans.landing import lands, miss_scale
+from jaxctrl._plans.causes import entry_text
+from jaxctrl._plans.landing import entry_misses, lands, miss_scale, motion_rounding, worst_entry
 from jaxctrl._plans.plan import Plan, require_landing, require_one_plan
-from jaxctrl._plans.status import SteeringError
+from jaxctrl._plans.status import Entry, SteeringError
 from jaxctrl._simulation.problem import CAUSES, Outcome
 from jaxctrl._simulation.running import (
     MAX_STEPS,
@@ -27,18 +28,21 @@ from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.states import Task
 from jaxctrl._systems.summaries import batch_summary, energy_text, is_printable, summary
+from jaxctrl._systems.units import in_units
 from jaxctrl._tracing.arrays import epsilon, is_traced, real_dtype
 
 # The distance between two runs is one sample of their error, and may be small by chance.
 _SAFETY = 2
+# A plan that is `ok` promises an accurate integrator this many times its own limits.
+_PROMISE = 10
 
 
 class Verification(eqx.Module):
     """What `verify` found by integrating a plan's input.
 
     Attributes:
-        miss: The distance from the target at T, over max(‖x0‖, ‖x1‖). It is `inf` if the
-            integration failed.
+        miss: The distance from the target at T, over max(‖x0‖, ‖x1‖), in the units of the plan's
+            `scale` if it has one. It is `inf` if the integration failed.
         energy: ∫‖u‖²dt, or Σ‖u‖² in discrete time. It is `inf` if the integration failed.
         error: An estimate of the integration's own error in `miss`.
         tol: The largest miss that counts as landing.
@@ -57,16 +61,23 @@ class Verification(eqx.Module):
     error: Float[Array, ""]
     tol: Float[Array, ""]
     _outcome: Int[Array, ""]
+    # The entry that is missed most, with the integration's error added, and with it taken off.
+    _entry: Entry
+    _least_entry_miss: Float[Array, ""]
+    _width: int | None = eqx.field(static=True)
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        """Whether the input is shown to land: `miss + error <= tol`."""
-        return lands(self.miss + self.error, self.tol)
+        """Whether the input is shown to land: `miss + error <= tol`, and so for each entry.
+
+        An entry is held to `tol` of its own largest size, or to the rounding of the whole state.
+        """
+        return lands(self.miss + self.error, self.tol) & lands(self._entry.miss, self.tol)
 
     @property
     def conclusive(self) -> Bool[Array, ""]:
         """Whether the input is shown either to land or to miss by more than `tol + error`."""
-        return self.ok | (self.miss - self.error > self.tol)
+        return self.ok | (self.miss - self.error > self.tol) | (self._least_entry_miss > self.tol)
 
     def __repr__(self) -> str:
         if not is_printable(self, self._outcome):
@@ -80,6 +91,8 @@ class Verification(eqx.Module):
         verdict = "ok" if self.ok else "misses"
         if not self.conclusive:
             verdict = "inconclusive: the integration's own error hides whether the plan lands"
+        elif not self.ok and lands(self.miss + self.error, self.tol):
+            verdict += f": {entry_text(self._width, self._entry, self.tol)}"
         return summary(
             f"Verification: {verdict}",
             miss=f"{self.miss:.1e} ± {self.error:.0e} (tolerance {self.tol:.1e})",
@@ -141,7 +154,9 @@ def verify(
 
 def _promised(plan: Plan) -> Float[Array, ""]:
     """Ten times the plan's tolerance. JAX would compile even this product."""
-    return 10 * plan.tol if is_traced(plan.tol) else jax.device_put(10 * np.asarray(plan.tol))
+    if is_traced(plan.tol):
+        return _PROMISE * plan.tol
+    return jax.device_put(_PROMISE * np.asarray(plan.tol))
 
 
 def _read_plant(system: Any, nominal: System) -> System:
@@ -171,11 +186,26 @@ def _verify(
     first, second = run_twice(pose(plant, start, plan.u, T, junctions, max_steps), is_explicit)
     outcome = jnp.maximum(first.outcome, second.outcome)
     done = outcome == Outcome.DONE
-    reached, again = (task.selector() @ jnp.where(done, run.final, 0) for run in (first, second))
+    finals = jnp.where(done, jnp.stack([first.final, second.final]), 0)
+    peaks, (rows, width), scale = first.peak, task.target.shape, plan._path.units()[0]
+    if scale is not None:
+        (plant, task), finals, peaks = in_units(plant, task, scale), finals / scale, peaks / scale
+    C, target = task.selector(), task.target.reshape(-1)
+    reached, again = finals @ C.T
 
     size = miss_scale(norm(task.start), norm(task.target))
-    miss = norm(reached - task.target.reshape(-1)) / size
+    miss = norm(reached - target) / size
     error = _SAFETY * norm(reached - again) + epsilon(real) * norm(reached)
     error = lax.stop_gradient(error / size)
     miss, energy, error = (jnp.where(done, part, jnp.inf) for part in (miss, first.energy, error))
-    return Verification(miss, energy, error, tol, outcome), outcome
+
+    gap, doubt = lax.stop_gradient((abs(reached - target), _SAFETY * abs(reached - again)))
+    # An output's peak is not recorded, so the bound that those of the states give stands for it.
+    sizes = lax.stop_gradient(jnp.maximum(abs(C) @ peaks, abs(target)))
+    rounding = _PROMISE * motion_rounding(plant, T, C, peaks, first.energy)
+    most, least = (
+        jnp.where(done, entry_misses(errors, 0, sizes, rounding, lax.stop_gradient(tol)), 0)
+        for errors in (gap + doubt, jnp.maximum(gap - doubt, 0))
+    )
+    entries = worst_entry(most), least.max(), width if rows > 1 else None
+    return Verification(miss, energy, error, tol, outcome, *entries), outcome

@@ -13,6 +13,8 @@ from jaxctrl._collocation.meshes import needed_panels, on_a_mesh
 from jaxctrl._collocation.nodal import NodalPath, condition_of
 from jaxctrl._collocation.replay import replay
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
+from jaxctrl._plans.goal import Attempt
+from jaxctrl._plans.landing import hides_directions
 from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.status import Status, first_failure
 from jaxctrl._semilinear.fixed_point import Equations, Iterate
@@ -191,7 +193,8 @@ def _conclude(
     fine = Grid.of(collocation.halve(edges), T)
     halves = halves or collocation.build_panels(system, fine)
     final = replay(system, fine, halves, goal.x0, *map(collocation.on_halves, (U, found.X)))
-    landing = goal.landing(states[-1, -1], final, equations.rounding(length), tol)
+    motion = Attempt(system, T, states, energy, norm(G, axis=1))
+    landing = goal.landing(motion, final, equations.rounding(length), tol)
     misses, stiff = landing.misses, jnp.isnan(landing.miss)
 
     multiplier = adjoint(equations.whitening.Z) @ found.c
@@ -199,19 +202,29 @@ def _conclude(
     roughness = nodal.roughness(path, jnp.where(search.route.direct, 0, noise))
     aim, limit = nodal.roughness_limits(T.dtype)
     hopeless = _hopeless(equations, search, T, tol)
+    is_short = landing.is_unreachable(margin=16)
+    # A force may reach what the linear part cannot, unless there is no input to start from.
+    is_known = ~G.any()
+    if system._is_linear:
+        is_cut_off = ~G.any(axis=1)[landing.entry.place]
+        is_known = ~hides_directions(abs(equations.reach.free).max()) | is_cut_off
     status = first_failure(
         hopeless
         | {
-            Status.NOT_CONVERGED: ~search.converged,
+            Status.NOT_CONVERGED: ~search.converged
+            | (is_short & ~is_known & (not system._is_linear)),
             Status.UNRESOLVED: stiff | ~(roughness.max() <= jnp.where(misses, aim, limit)),
-            Status.UNREACHABLE: landing.is_unreachable(margin=16),
+            Status.UNREACHABLE: is_short & is_known,
             Status.ILL_CONDITIONED: misses,
         }
     )
     broken = jnp.stack(list(hopeless.values())).any()
 
     # A failure that no panel owns up to may still be the mesh's, up to a point.
-    longest = jnp.select([stiff & search.converged, misses], [1 / 4096, 1 / 16], 1)
+    has_moved = search.route.direct & (search.route.length > 0)
+    is_stuck = jnp.where(search.converged, is_short, has_moved)
+    is_owned = is_stuck & ~stiff & (roughness.max() <= aim) & (not system._is_linear)
+    longest = jnp.select([stiff & search.converged, misses & ~is_owned], [1 / 4096, 1 / 16], 1)
     excess = jnp.where(jnp.diff(edges) > longest, jnp.inf, jnp.nan_to_num(roughness) / aim)
     excess = jnp.where(broken | (~search.converged & (jnp.diff(edges) < 1 / 256)), 0, excess)
 

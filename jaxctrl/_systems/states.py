@@ -24,9 +24,9 @@ class Task(eqx.Module):
 
     def selector(self) -> Inexact[Array, "rows*p order*n"]:
         """The matrix that takes the final first-order state to the flattened target."""
-        (order, size), dtype = self.start.shape, self.start.dtype
+        (order, size), dtype = self.start.shape[-2:], self.start.dtype
         output = jnp.eye(size, dtype=dtype) if self.output is None else self.output
-        return jnp.kron(jnp.eye(len(self.target), order, dtype=dtype), output)
+        return jnp.kron(jnp.eye(self.target.shape[-2], order, dtype=dtype), output)
 
 
 def read_rows(value: Any, name: str, width: int, order: int, entry: str = "state") -> Numbers:

@@ -9,13 +9,15 @@ from jaxtyping import Array, Float
 
 from jaxctrl._linear.problem import Ends, Energies, Model
 from jaxctrl._linear.schedule import explain_uncovered
-from jaxctrl._linear.table import linear_energies, table_problem
-from jaxctrl._plans.status import Status, SteeringError, explain, fail_at_run_time
+from jaxctrl._linear.table import linear_energies, problem_in_units, table_problem
+from jaxctrl._plans.causes import missed_entry
+from jaxctrl._plans.status import Entry, Status, SteeringError, explain, fail_at_run_time
 from jaxctrl._systems.cost import QuadraticCost, read_cost
 from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.states import numbers_of
 from jaxctrl._systems.times import read_horizon
+from jaxctrl._systems.units import read_scale
 from jaxctrl._tracing.arrays import Numbers, cast, common_dtype, is_traced, read
 from jaxctrl.networks._system import read_system
 
@@ -27,6 +29,7 @@ def transition_energies(
     *,
     cost: QuadraticCost | None = None,
     per_input: bool = False,
+    scale: Any = None,
     throw: bool = True,
 ) -> Float[Array, "k k"] | Float[Array, "k k m"]:
     """The least energy from each of k states to each: entry [i, j] steers state i to state j.
@@ -43,7 +46,7 @@ def transition_energies(
 
     An entry is a sum of squares. If the direct method cannot vouch for every entry, through
     ill-conditioning or because a target is near the free response of a start, the table is computed
-    by the square-root method.
+    by the square-root method, which takes O(n²) for each pair.
 
     Args:
         system: A time-invariant linear system, such as `networks.system` gives. Above order one,
@@ -52,6 +55,7 @@ def transition_energies(
         T: The horizon, or the number of steps. Without a cost it may be `inf` for a stable system.
         cost: A `QuadraticCost`. With a named reference, each pair has a reference of its own.
         per_input: Whether to give the energy of each input, along a third axis.
+        scale: The typical size of each state, as for `steer`.
         throw: Whether to raise when no input lands for some pair, or to give it `inf`.
 
     Returns:
@@ -70,23 +74,24 @@ def transition_energies(
          [1. 5.]]
     """
     system = read_system(system, "transition_energies")
-    energy, miss, status = energy_table(system, states, T, cost, per_input)
+    table = energy_table(system, states, T, cost, per_input, scale)
+    energy, status = table.energy, table.status
     if not throw:
         return energy
     if is_traced(status):
         return fail_at_run_time(energy, jnp.max(status), energy.dtype)
     if np.asarray(status).any():
-        raise table_failure(
-            np.asarray(lax.stop_gradient(miss)),
-            np.asarray(status),
-            None,
-            " Pass throw=False for inf.",
-        )
+        raise table_failure(table, None, " Pass throw=False for inf.")
     return energy
 
 
 def energy_table(
-    system: TimeInvariantSystem, states: Any, T: Any, cost: Any = None, per_input: bool = False
+    system: TimeInvariantSystem,
+    states: Any,
+    T: Any,
+    cost: Any = None,
+    per_input: bool = False,
+    scale: Any = None,
 ) -> Energies:
     """The energies, with the miss and the status of each."""
     if system._inputs == 0:
@@ -95,6 +100,8 @@ def energy_table(
         raise ValueError(f"per_input must be True or False, but is {per_input!r}.")
     states = read_states(states, "states", system._size)
     problem = read_transitions(system, states, states, T, cost, pairs=True)
+    if scale is not None:
+        problem = problem_in_units(*problem, read_scale(problem[0].system, scale))
     table = linear_energies(*problem, bool(per_input))
     status, T = lax.stop_gradient((table.status, problem[0].T))
     is_endless = not is_traced((status, T)) and np.isinf(T)
@@ -135,17 +142,18 @@ def read_states(value: Any, name: str, size: int) -> Numbers:
     return states
 
 
-def table_failure(
-    miss: np.ndarray, status: np.ndarray, names: list[str] | None, advice: str = ""
-) -> SteeringError:
+def table_failure(table: Energies, names: list[str] | None, advice: str = "") -> SteeringError:
     """The error that counts the pairs that failed, and explains the first."""
+    _, miss, status, *entries = map(np.asarray, lax.stop_gradient(table))
     failed = np.argwhere(status != Status.OK)
     i, j = failed[0]
     start, target = (f"state {each}" if names is None else names[each] for each in (i, j))
     distance = f", which misses by {miss[i, j]:.2g}" if np.isfinite(miss[i, j]) else ""
     cause = Status(int(status[i, j]))
+    entry, tol = Entry._make(part[i, j] for part in entries), read_tolerance(None, miss.dtype)
+    where = missed_entry(None, miss[i, j], entry, tol)
     return SteeringError(
         f"Could not steer {len(failed)} of {status.size} pairs. The first is from {start} to "
-        f"{target}{distance}: {explain(cause, miss.dtype)}.{advice}",
+        f"{target}{distance}: {where}{explain(cause, miss.dtype)}.{advice}",
         cause,
     )

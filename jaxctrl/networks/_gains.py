@@ -102,7 +102,7 @@ def _evaluate(problem: Allocation, parameters: np.ndarray, *, throw: bool) -> Po
     point, (_, trust) = jax.device_get(_point(problem, parameters, method=_DIRECT))
     if trust.derivatives:
         return point
-    point, ((_, misses, statuses),) = jax.device_get(
+    point, ((_, misses, statuses, *_),) = jax.device_get(
         _point(problem, parameters, method=_square_root)
     )
     if throw and statuses.any():

@@ -115,6 +115,6 @@ def test_a_slow_mode_keeps_its_digits_beside_a_fast_one():
 
 
 def test_the_tolerance_decides_on_both_sides_of_the_miss():
-    system, target = jc.LinearSystem(-np.eye(3), np.eye(3, 2)), [1, 0, 1e-4]
-    assert jc.steer(system, [0, 0, 0], target, 1, tol=1.01e-4).miss == pytest.approx(1e-4)
-    assert not jc.steer(system, [0, 0, 0], target, 1, tol=0.99e-4, throw=False).ok
+    system, target = jc.LinearSystem(-np.eye(3), np.eye(3, 2)), [0, 0, np.exp(-1) + 1e-4]
+    assert jc.steer(system, [0, 0, 1], target, 1, tol=1.01e-4).miss == pytest.approx(1e-4)
+    assert not jc.steer(system, [0, 0, 1], target, 1, tol=0.99e-4, throw=False).ok

@@ -22,9 +22,9 @@ from jaxctrl._linear.direct.step import Step, combined, make_step, series_length
 from jaxctrl._linear.polynomials import values_at
 from jaxctrl._linear.problem import Ends, Energies, Gradient, LinearPath, Model
 from jaxctrl._linear.schedule import most_doublings, survey
-from jaxctrl._plans.landing import Landing, lands, miss_scale
+from jaxctrl._plans.landing import ROUNDINGS, Landing, entry_misses, lands, miss_scale
 from jaxctrl._plans.plan import Plan
-from jaxctrl._plans.status import Status
+from jaxctrl._plans.status import Entry, Status
 from jaxctrl._tracing.arrays import epsilon, is_double
 from jaxctrl._tracing.batches import in_chunks
 from jaxctrl._tracing.fallback import Trust
@@ -92,7 +92,9 @@ def plan(model: Model, ends: Ends, room: int) -> tuple[Plan, Trust]:
         distance, error = _measure(response, refined)
         distance += _jumps(response, refined)
         landing = distance[0] / _balanced(response, ends)[2][0], _over(error, refined.length)[0]
-        trust = _trust(response, *landing, ends.tol, room)
+        value, derivatives = _trust(response, *landing, ends.tol, room)
+        meets = _meets_each_entry(response, refined, ends)
+        trust = Trust(value & meets, derivatives & meets)
         inverse = response.Z / response.rows
         return (_table(response, refined), response.step.steps, inverse, landing[0]), trust
 
@@ -101,7 +103,8 @@ def plan(model: Model, ends: Ends, room: int) -> tuple[Plan, Trust]:
     smooth, fields = not _is_factored(model), LinearPath.fields_for(model, ends)
     inverse = jnp.where(jnp.isfinite(inverse), inverse, 0)
     path = DirectPath(*fields, table, steps, inverse, _smooth_table if smooth else None)
-    found = Landing(miss, miss, miss, ends.tol).plan(
+    entry = Entry(jnp.int32(0), jnp.zeros_like(miss))
+    found = Landing(miss, miss, miss, ends.tol, entry).plan(
         path, jnp.int32(Status.OK), energy=table.energies.sum(), condition=jnp.zeros_like(miss)
     )
     return found, Trust(trust.value, trust.derivatives & smooth)
@@ -230,6 +233,26 @@ def _measure(response: Response, refined: Refined) -> tuple[Array, Array]:
     return distance + response.rows.max(0) * drift, jnp.where(is_lost, np.nan, error)
 
 
+def _meets_each_entry(response: Response, refined: Refined, ends: Ends) -> Array:
+    """Rule 2 for a plan. An energy needs no such test, since every target can be reached."""
+    step, growth, rows, motion = response.step, response.growth, response.rows, refined.motion
+    x1, eps = _balanced(response, ends)[1], epsilon(ends.tol.dtype)
+    states = jnp.concatenate([motion.starts[:, :, 0].swapaxes(0, 1), motion.end], axis=1)
+    sizes = jnp.maximum(abs(response.observed(states)).max(1), abs(x1[:, 0]))
+    peaks, push = abs(states).max(1), jnp.sqrt(step.steps) * refined.length[0]
+
+    def whole(units: Array) -> Array:
+        forced = jnp.sqrt(summed(squares(step.B * units[:, None], 1), 0))
+        return jnp.sqrt(squares(peaks * units, 0)) + forced * push
+
+    error = eps * growth.peak * growth.cancellation**2 * whole(jnp.ones_like(peaks))
+    # The rounding of the whole state is in the user's units.
+    lengths = 1 / rows if response.C is None else jnp.sqrt(squares(response.C / step.scaling, 1))
+    rounding = ROUNDINGS * eps * lengths * whole(step.scaling)
+    misses = entry_misses(abs(refined.residual[:, 0]) + error, 0, sizes, rounding, ends.tol)
+    return lands(misses.max(0), ends.tol)
+
+
 def _jumps(response: Response, refined: Refined) -> Array:
     """What an integrator adds to the miss by stepping over the rounding between two steps."""
     step, inputs = response.step, refined.motion.inputs
@@ -295,4 +318,5 @@ def _pair_energies(
 
 def _landed(energy: Float[Array, "..."], per_input: bool = False) -> Energies:
     shape = energy.shape[: energy.ndim - per_input]
-    return Energies(energy, jnp.zeros(shape, energy.dtype), jnp.zeros(shape, np.int32))
+    miss, status = jnp.zeros(shape, energy.dtype), jnp.zeros(shape, np.int32)
+    return Energies(energy, miss, status, status, miss)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxctrl._linear.problem import Model
 from jaxctrl._linear.schedule import earlier_interval
@@ -35,11 +36,14 @@ class Doubled(NamedTuple):
 
 
 class Top(NamedTuple):
-    """The whole horizon as `join` gives it. If it is not finite, all is zero with no levels."""
+    """The whole horizon as `join` gives it. If it is not finite, it is zero with no levels."""
 
     whole: Interval
     open_loop: OpenLoop
     finite: Bool[Array, ""]
+    # The size of the free response, which is infinite then, and the levels that were planned.
+    growth: Float[Array, ""]
+    levels: Int[Array, ""]
 
 
 def double(model: Model, *, endless: bool, keep_levels: bool) -> tuple[Doubled, Top]:
@@ -57,12 +61,13 @@ def double(model: Model, *, endless: bool, keep_levels: bool) -> tuple[Doubled, 
 
     schedule = plant.schedule
     top, levels = repeat(level, first, schedule.doubles, schedule.levels)
-    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(top)]).all()
-    (whole, open_loop), step, interval, count = zeros_unless(
-        finite, (top, step, rounded(interval), schedule.levels)
-    )
+    finite, starts = _is_finite(top), _is_finite(interval.E.high) & _is_finite(interval.L.high)
+    (whole, open_loop), count = zeros_unless(finite, (top, schedule.levels))
+    step, interval = zeros_unless(starts if step.K is None else finite, (step, rounded(interval)))
+    growth = jnp.where(finite, abs(open_loop.growth).max(), jnp.inf)
+    top = Top(whole, open_loop, finite, growth, schedule.levels)
     plant = plant._replace(schedule=schedule._replace(levels=count))
-    return Doubled(plant, step, interval, levels, rounded(whole)), Top(whole, open_loop, finite)
+    return Doubled(plant, step, interval, levels, rounded(whole)), top
 
 
 def vary(model: Model, doubled: Doubled) -> Doubled:
@@ -105,6 +110,26 @@ def step_at(
     return place[0] / h, place[1]
 
 
+def sample_states(model: Model, doubled: Doubled, motion: Motion) -> Inexact[Array, "N samples"]:
+    """States of one motion, some in its middle and some ever nearer to each end.
+
+    Four descents each go to the earlier or the later half by a pattern of their own. Levels that
+    are not used give zero.
+    """
+    schedule = doubled.plant.schedule
+
+    def level(state: tuple[Motion, Array], row: tuple[Array, Level]) -> tuple[Any, Array]:
+        (motion, goes_early), (doubles, level) = state, row
+        early, late = _halves(model, doubled, doubles, level, motion)
+        turns = np.array([False, False, True, True]) & doubles
+        return (select(goes_early & doubles, early, late), goes_early ^ turns), late.x
+
+    start = Motion(*(jnp.tile(part, 4) for part in motion)), jnp.array([True, False, True, False])
+    rows = schedule.doubles, doubled.levels
+    states = repeat(level, start, rows, schedule.levels, reverse=True)[1]
+    return states.swapaxes(0, 1).reshape(len(motion.x), -1)
+
+
 def sum_over_steps(
     model: Model,
     doubled: Doubled,
@@ -143,3 +168,7 @@ def _halves(
 ) -> tuple[Motion, Motion]:
     earlier = earlier_interval(model.system.discrete, doubles, level.later, doubled.first)
     return split(level, earlier, motion)
+
+
+def _is_finite(tree: Any) -> Bool[Array, ""]:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

@@ -26,7 +26,7 @@ from jaxctrl._linalg.whitening import whitener
 from jaxctrl._linear.square_root.doubling import Top
 from jaxctrl._linear.square_root.plant import Aim
 from jaxctrl._linear.square_root.step import Interval, Motion
-from jaxctrl._plans.landing import Landing, lands
+from jaxctrl._plans.landing import ROUNDINGS, Landing, entry_misses, lands, worst_entry
 from jaxctrl._tracing.arrays import epsilon
 from jaxctrl._tracing.derivatives import variation
 
@@ -75,6 +75,12 @@ class Equations(NamedTuple):
     response: Compensated
     error: Inexact[Array, "p 2N"]
     remainder: Inexact[Array, "p p"]
+    # The size of the free response, or 1 if that is more.
+    growth: Float[Array, ""]
+
+    @property
+    def forced(self) -> Inexact[Array, "p N"]:
+        return jnp.split(self.response.high, 2, axis=1)[1]
 
     @property
     def largest(self) -> Float[Array, ""]:
@@ -95,6 +101,11 @@ class Gaps(NamedTuple):
     # What a relative error of 1 in the entries of the states could do to their coordinates.
     noise: Float[Array, "2 p k"]
     error: Float[Array, " k"]
+    # For each entry of the target: its size at the ends, the terms of its free response, and the
+    # whole state as that entry sees it.
+    ends: Float[Array, "p k"]
+    terms: Float[Array, "p k"]
+    whole: Float[Array, "p k"]
 
 
 def decompose(top: Top, C: Inexact[Array, "p N"]) -> Equations:
@@ -120,7 +131,9 @@ def decompose(top: Top, C: Inexact[Array, "p N"]) -> Equations:
         V, rest = (Compensated.of(Z) @ scaled).high, Z @ (remainder / sizes / sizes.T) @ adjoint(Z)
         R = whitener(V @ adjoint(V) + rest + jnp.diag(jnp.where(visible, eps / 8, 1)))
         exact, V = graded_product(Compensated.of(R), Compensated.of(Z)), adjoint(R @ V)
-        hidden = Compensated.of((sizes * U * ~visible) @ adjoint(U))
+        # Nothing is known better than that an equation without an input keeps its whole gap.
+        hidden = jnp.where(alive & alive[:, None], (U * ~visible) @ adjoint(U), jnp.diag(~alive))
+        hidden = Compensated.of(sizes * hidden)
         splitter = jax.tree.map(lambda *parts: jnp.vstack(parts), exact, hidden)
         # A failed R is zero, which would make every target seem to cost nothing.
         errors = jnp.where(R[0, 0] != 0, norm(error[:, N:] @ V, axis=0), jnp.nan)
@@ -135,10 +148,11 @@ def decompose(top: Top, C: Inexact[Array, "p N"]) -> Equations:
         response,
         error,
         remainder,
+        jnp.maximum(abs(E.high).max(), 1),
     )
 
 
-def gaps(equations: Equations, aim: Aim) -> Gaps:
+def gaps(equations: Equations, aim: Aim, whole: Float[Array, "p k"]) -> Gaps:
     (C, x0, x1, _), N = aim, len(aim.x0)
     free = equations.response.map(lambda part: part[:, :N])
     vectors = compensated.hstack(_gap(equations, aim))
@@ -148,16 +162,17 @@ def gaps(equations: Equations, aim: Aim) -> Gaps:
 
     both = jax.vmap(split)(equations.splitter, equations.sizes)
     still, drift = (both.map(lambda part, i=i: jnp.split(part, 2, axis=2)[i]) for i in (0, 1))
-    sizes = abs(x1) + abs(free.high + equations.shift * C) @ abs(x0)
+    terms = abs(free.high + equations.shift * C) @ abs(x0)
     error = norm(equations.error[:, :N] @ x0, axis=0)
-    return Gaps(still, drift, abs(equations.whitening.Z) @ sizes, error)
+    noise, ends = abs(equations.whitening.Z) @ (abs(x1) + terms), jnp.maximum(abs(x1), abs(C @ x0))
+    return Gaps(still, drift, noise, error, ends, terms, whole)
 
 
 def choose(
     equations: Equations, gaps: Gaps, scale: Float[Array, " k"], tol: Float[Array, ""]
 ) -> tuple[Solution, Landing]:
     """Solve both ways, estimate each miss, and keep the better way."""
-    eps, (still, drift, noise, free_error) = epsilon(tol.dtype), gaps
+    eps, (still, drift, noise, free_error, *_) = epsilon(tol.dtype), gaps
     both = (still.high - drift.high) + (still.low - drift.low)
     coordinates, unreached = jnp.split(both, 2, axis=1)
     first = abs(coordinates)
@@ -181,24 +196,46 @@ def choose(
     miss = residual + rounding + (lengths[3] + free_error / scale) / 8
     miss = jnp.where(jnp.isnan(miss), jnp.inf, miss)
 
+    entries = _entry_misses(equations, gaps, coordinates, unreached, moved, tol)
+    worst = jnp.maximum(miss, entries.max(axis=1))
+
     # The second way counts as landing only if what it ignores is rounding. Otherwise it would
     # pass off the energy to a nearby, far cheaper target as the answer.
     faithful = residual[1] <= _TARGET_NOISE * eps + 8 * rounding[1]
-    rescues = ~lands(miss[0], tol) & (miss[1] < miss[0]) & (faithful | ~lands(miss[1], tol))
+    is_nearer = ~lands(miss[0], tol) & (miss[1] < miss[0])
+    rescues = ~lands(worst[0], tol) & jnp.where(lands(worst[1], tol), faithful, is_nearer)
+    rescues &= faithful | ~lands(miss[1], tol)
     # The first way can also land, but spend most of its energy on that rounding.
     fragile = (used[0] & (strengths[0] < eps ** (1 / 3))).any(axis=0)
     saves = (residual[1] <= _TARGET_NOISE * eps) & (2 * rounding[1] < rounding[0])
-    second = rescues | (fragile & saves & lands(miss[1], tol))
+    second = rescues | (fragile & saves & lands(worst[1], tol))
     chosen = jnp.stack([~second, second])[:, None]
     solution = Solution(used & chosen, jnp.where(moved & chosen, coordinates, 0))
-    miss, residual, rounding = (jnp.where(second, b, a) for a, b in (miss, residual, rounding))
-    return solution, Landing(miss, residual, rounding, tol)
+    figures = miss, residual, rounding, entries
+    miss, residual, rounding, entries = (jnp.where(second, b, a) for a, b in figures)
+    entry = worst_entry(entries)
+    return solution, Landing(miss, residual, rounding, tol, entry, ~lands(entry.miss, tol))
 
 
-def refine(
-    equations: Equations, aim: Aim, solution: Solution, scale: Array
-) -> tuple[Solution, Array, Array]:
-    """A solution refined against its response, its residual, and its miss but for rounding."""
+def _entry_misses(
+    equations: Equations, gaps: Gaps, coordinates: Array, unreached: Array, moved: Array, tol: Array
+) -> Float[Array, "2 p k"]:
+    """Rule 2 for what the solve leaves out, which is all that an energy depends on.
+
+    There is no motion to sample here. An entry's size on the way is taken from the terms that
+    cancel in it at the end, without the growth that they have been through.
+    """
+    forced, V = equations.forced, equations.whitening.V
+    c, ignored = (V @ jnp.where(mask, coordinates, 0) for mask in (moved, ~moved))
+    sizes = jnp.maximum(gaps.ends, (gaps.terms + abs(forced) @ abs(c)) / equations.growth)
+    push = norm(forced, axis=1)[:, None] * norm(c, axis=1)[:, None]
+    whole = jnp.maximum(gaps.whole, norm(sizes, axis=1)[:, None])
+    rounding = ROUNDINGS * epsilon(tol.dtype) * (whole + gaps.terms + push)
+    return entry_misses(abs(unreached + forced @ ignored), 0, sizes, rounding, tol)
+
+
+def refine(equations: Equations, aim: Aim, solution: Solution) -> tuple[Solution, Array]:
+    """A solution refined against its response. Also its residual, and two errors in that."""
     (Z, V), N, moved = equations.whitening, len(aim.x0), solution.coordinates != 0
     forced = equations.response.map(lambda part: part[:, N:])
     still, drift = _gap(equations, aim)
@@ -218,8 +255,8 @@ def refine(
     # The compensated response is not exact either.
     z, error = jnp.vstack([aim.x0, (V @ coordinates).sum(0)]), equations.error
     bound = doubt(aim.C) * (abs(error) + epsilon(z.dtype) * abs(equations.response.high)) @ abs(z)
-    distances = norm(jnp.stack([residual, bound, error @ z / 8]), axis=1) / scale
-    return solution._replace(coordinates=coordinates), distances[0], distances.sum(0)
+    errors = abs(jnp.stack([residual, bound, error @ z / 8]))
+    return solution._replace(coordinates=coordinates), errors
 
 
 def doubt(C: Inexact[Array, "p N"]) -> float:

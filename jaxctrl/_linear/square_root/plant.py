@@ -1,6 +1,5 @@
 """A problem in the basis and with the step that the square-root method takes."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -90,10 +89,9 @@ def prepare(model: Model, *, endless: bool) -> tuple[Plant, Compensated, Compens
     (A, B), T = zeros_unless(valid, (A, B)), jnp.where(valid, model.T, 1)
     roots = None if weights is None else take_roots(weights)
     rate = 0.0 if roots is None else _fastest_rate(A.high, B.high, roots)
-    # One step reaches only as many states of a chain as it has polynomials. A chain too long for
-    # four steps is, over so short a time, beyond the working precision.
-    least = min(max(math.ceil(math.log2(2 * model.size / series_lengths(T.dtype)[0])), 0), 2)
-    basis, A, B, schedule = change_basis(A, B, T, system.discrete, rate, least)
+    # One step reaches only as many states of a chain as it has polynomials, and shows none of the
+    # motion inside it. A chain too long for four steps is beyond the working precision.
+    basis, A, B, schedule = change_basis(A, B, T, system.discrete, rate, 2)
     covers = schedule.covers & (endless | system.discrete | (schedule.fraction > 0))
     schedule = schedule._replace(
         covers=covers, levels=zeros_unless(valid & covers, schedule.levels)

@@ -7,25 +7,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jaxctrl._linalg.factorisations import triangular_factor
-from jaxctrl._linalg.norms import adjoint, hermitian_part, squared_norm
+from jaxctrl._linalg import factorisations
+from jaxctrl._linalg.norms import adjoint, hermitian_part, norm, squared_norm
 from jaxctrl._linear.problem import Ends, Energies, Gradient, LinearPath, Model
-from jaxctrl._linear.square_root import least_norm
-from jaxctrl._linear.square_root.doubling import Doubled, Top, double, sum_over_steps, vary
+from jaxctrl._linear.square_root import least_norm, two_sided
+from jaxctrl._linear.square_root.doubling import (
+    Doubled,
+    Top,
+    double,
+    sample_states,
+    sum_over_steps,
+    vary,
+)
 from jaxctrl._linear.square_root.least_norm import Equations, Solution
 from jaxctrl._linear.square_root.open_loop import input_errors
 from jaxctrl._linear.square_root.path import SquareRootPath, input_energies
 from jaxctrl._linear.square_root.plant import Aim
-from jaxctrl._linear.square_root.step import Motion, response
-from jaxctrl._plans.landing import Landing, miss_scale
+from jaxctrl._linear.square_root.step import Interval, Motion, response
+from jaxctrl._plans.landing import (
+    Landing,
+    entry_misses,
+    hides_directions,
+    miss_scale,
+    motion_rounding,
+    worst_entry,
+)
 from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.status import Status, first_failure
 from jaxctrl._tracing.arrays import epsilon
 from jaxctrl._tracing.derivatives import anchored, variation
-from jaxctrl._tracing.loops import zeros_unless
+from jaxctrl._tracing.loops import select, zeros_like, zeros_unless
+
+# From this much growth on, an energy that fails is sought from both ends.
+_UNSTABLE = 64
 
 
 class _Factored(NamedTuple):
@@ -43,6 +59,18 @@ class _Factored(NamedTuple):
         doubled, top = double(model, endless=endless, keep_levels=keep_levels)
         aim = doubled.plant.aim(model, ends, smooth=False)
         return _Factored(model, doubled, top, aim, least_norm.decompose(top, aim.C))
+
+    def gaps(self, ends: Ends) -> least_norm.Gaps:
+        start, target = ends.lengths()
+        rows = norm(self.model.selector(), axis=1)[:, None]
+        return least_norm.gaps(self.equations, self.aim, jnp.maximum(rows * start, target))
+
+    def from_both_ends(self, first: Interval, aim: Aim) -> tuple[two_sided.Whole, Any]:
+        """The two-sided form and its solution, which take no work unless the plant is unstable."""
+        count = jnp.where(self.top.growth < _UNSTABLE, 0, self.top.levels)
+        schedule, discrete = self.doubled.plant.schedule, self.model.system.discrete
+        whole = two_sided.relate(first, schedule, count, aim.C, discrete)
+        return whole, two_sided.solve(whole, aim)
 
     def motion(self, solution: Solution, x0: Array) -> Motion:
         return solution.motion(self.equations.whitening, self.aim.C, x0)[0]
@@ -68,7 +96,10 @@ class _Factored(NamedTuple):
                 Status.OVERFLOW: ~(self.top.finite & jnp.isfinite(landing.miss + energy)),
             }
         )
-        status = landing.status({Status.UNREACHABLE: landing.is_unreachable(16)})
+        # Growth hides nothing of an entry that no input reaches at all.
+        is_cut_off = ~self.equations.forced.any(axis=1)[landing.entry.place]
+        is_known = ~hides_directions(self.equations.growth) | is_cut_off
+        status = landing.status({Status.UNREACHABLE: landing.is_unreachable(16) & is_known})
         miss = jnp.where(broken == Status.OK, landing.miss, jnp.inf)
         return landing._replace(miss=miss), jnp.where(broken == Status.OK, status, broken)
 
@@ -81,13 +112,15 @@ def energies(model: Model, ends: Ends, per_input: bool, differentiable: bool = F
     )
     fixed, (_, doubled, _, aim, equations) = lax.stop_gradient(ends), factored
     whitening, R, varied = equations.whitening, None, None
+    is_plain = not (has_cost or per_input)
+    whole, both = factored.from_both_ends(doubled.first, aim) if is_plain else (None, None)
     if differentiable:
         doubled, aim = vary(model, doubled), doubled.plant.aim(model, ends, smooth=True)
         whitening, R, change = least_norm.vary_whitening(whitening, doubled.whole, aim)
-        varied = change, aim.x0
+        varied = change, aim.x0, both and factored.from_both_ends(doubled.first, aim)[1].c
 
     def solve(columns: Any) -> Energies:
-        gaps, x0, invalid, lengths, varied = columns
+        gaps, x0, invalid, lengths, varied, both = columns
         solution, motion, found = _estimate(factored, gaps, x0, invalid > 0, lengths, fixed.tol)
         ok, energy = found.status == Status.OK, found.energy
         if per_input:
@@ -100,22 +133,33 @@ def energies(model: Model, ends: Ends, per_input: bool, differentiable: bool = F
                 smooth = _by_input(model, doubled, motion, True)
                 smooth = smooth if per_input else smooth.sum(axis=1)
             energy = anchored(energy, smooth)
-        return found._replace(energy=jnp.where(ok[:, None] if per_input else ok, energy, jnp.inf))
+        found = found._replace(energy=jnp.where(ok[:, None] if per_input else ok, energy, jnp.inf))
+        if whole is None:
+            return found
+        energy, is_rescued = _rescue(whole, both, found, fixed.tol)
+        if varied is not None:
+            energy = anchored(energy, squared_norm(zeros_unless(is_rescued, varied[2]), axis=0))
+        return select(is_rescued, zeros_like(found)._replace(energy=energy), found)
 
-    gaps, (_, x0, _, invalid) = least_norm.gaps(equations, factored.aim), factored.aim
-    return ends.each(solve, (gaps, x0, invalid.astype(np.int32), fixed.lengths(), varied))
+    gaps, (_, x0, _, invalid) = factored.gaps(fixed), factored.aim
+    return ends.each(solve, (gaps, x0, invalid.astype(np.int32), fixed.lengths(), varied, both))
 
 
 def gradient(model: Model, ends: Ends, in_model: bool) -> tuple[Energies, Gradient]:
     """The least energy of one transition, and its gradient from the costate and the state."""
     factored = _Factored.of(model, ends, endless=True, keep_levels=in_model)
     (model, doubled, _, aim, equations), plant = factored, factored.doubled.plant
-    gaps = least_norm.gaps(equations, aim)
+    gaps, discrete = factored.gaps(ends), model.system.discrete
     solution, _, found = _estimate(factored, gaps, aim.x0, aim.invalid, ends.lengths(), ends.tol)
     ok = found.status[0] == Status.OK
     motion, multiplier = solution.motion(equations.whitening, aim.C, zeros_unless(ok, aim.x0))
     (E, L, *_), back, out = doubled.whole, adjoint(plant.basis.inverse()), plant.basis.matrix()
-    slopes = Gradient(-2 * back @ (adjoint(E) @ motion.costate), 2 * multiplier)
+    whole, both = factored.from_both_ends(doubled.first, aim)
+    energy, is_rescued = _rescue(whole, both, found, ends.tol)
+    found = select(is_rescued, zeros_like(found)._replace(energy=energy), found)
+    unstable = two_sided.sums_over_steps(whole, both, plant.schedule, discrete)
+    first, multiplier = select(is_rescued, unstable[1:], (adjoint(E) @ motion.costate, multiplier))
+    slopes = Gradient(-2 * back @ first, 2 * multiplier)
     if in_model:
 
         def divide(sums: Array, halves: Any, level: Any) -> tuple[Array, Array]:
@@ -124,14 +168,14 @@ def gradient(model: Model, ends: Ends, in_model: bool) -> tuple[Energies, Gradie
 
         # Over the steps, the sums of xp* and ap* for the costate p at the end of each.
         sums = sum_over_steps(model, doubled, jnp.vstack(motion) @ adjoint(motion.costate), divide)
-        sums = Motion(*jnp.split(sums, 3))
+        sums = select(is_rescued, unstable[0], Motion(*jnp.split(sums, 3)))
         inputs = doubled.step.input(model, sums).reshape(-1, len(E))
         one_step = functools.partial(response, model, h=plant.step(model))
         in_A, in_B = jax.vjp(one_step, plant.A, plant.B)[1]((-2 * sums.x.T, -2 * inputs.T))
-        end = out @ (E @ motion.x + L @ motion.c)
+        end = out @ jnp.where(is_rescued, both.end, E @ motion.x + L @ motion.c)
         in_A, in_B = adjoint(plant.basis.outward(in_A.T)), back @ in_B.conj()
         slopes = slopes._replace(A=in_A, B=in_B, C=-slopes.x1 @ adjoint(end))
-    return Energies(*(part[0] for part in found)), zeros_unless(ok, slopes)
+    return Energies(*(part[0] for part in found)), zeros_unless(ok | is_rescued[0], slopes)
 
 
 def plan(model: Model, ends: Ends) -> Plan:
@@ -139,18 +183,21 @@ def plan(model: Model, ends: Ends) -> Plan:
     factored = _Factored.of(model, ends, endless=False, keep_levels=True)
     fixed = lax.stop_gradient(ends)
     (_, doubled, top, aim, equations), scale, tol = factored, fixed.scale(), fixed.tol
-    solution, estimate = least_norm.choose(equations, least_norm.gaps(equations, aim), scale, tol)
-    refined, residual, distance = least_norm.refine(equations, aim, solution, scale)
+    solution, estimate = least_norm.choose(equations, factored.gaps(fixed), scale, tol)
+    refined, errors = least_norm.refine(equations, aim, solution)
+    distances = norm(errors, axis=1) / scale
     motion = factored.motion(refined, aim.x0)
     rounding, from_times, from_jumps = factored.input_errors(motion, scale)
     energy, least = factored.energy(solution, motion), squared_norm(solution.coordinates)
     if top.whole.H is not None:
         least += squared_norm(top.whole.H @ aim.x0)
     # The solve is judged before the errors of an integrator, so that they do not hide its cause.
-    solved = Landing(distance + estimate.rounding, residual, estimate.rounding, tol)
+    solved = estimate._replace(miss=distances.sum(0) + estimate.rounding, residual=distances[0])
     solved, status = factored.judge(solved, energy + least, aim.invalid)
     miss = solved.miss + jnp.maximum(rounding - estimate.rounding, 0) + from_times + from_jumps
-    landing = Landing(miss[0], residual[0], rounding[0], tol)
+    of_input = scale * (jnp.maximum(rounding, estimate.rounding) + from_times + from_jumps)
+    entries = _entry_misses(factored, motion, errors[:, :, 0], of_input[0], energy[0], tol)
+    landing = Landing(miss[0], distances[0, 0], rounding[0], tol, worst_entry(entries))
     too_long = landing.misses & (from_times[0] > tol / 2) & (rounding[0] < tol / 100)
     status = jnp.where(
         (status[0] == Status.OK) & too_long, np.int32(Status.HORIZON_TOO_LONG), status[0]
@@ -161,6 +208,8 @@ def plan(model: Model, ends: Ends) -> Plan:
     path = SquareRootPath(
         *LinearPath.fields_for(model, ends), *parts, jnp.where(attempted, least, np.inf)
     )
+    # The sizes along the motion have the last word on an entry.
+    status = jnp.where(attempted & ~landing.misses, np.int32(Status.OK), status)
     return landing.plan(path, status, energy=energy[0], condition=equations.condition)
 
 
@@ -171,7 +220,7 @@ def gramian(
     doubled, top = double(model, endless=True, keep_levels=differentiable)
     rows = doubled.plant.basis.matrix()[: model.system._size]
     L = rows @ doubled.whole.L
-    R, Q = triangular_factor(L)
+    R, Q = factorisations.triangular_factor(L)
     result = R if factor else hermitian_part(L @ adjoint(L))
     status = first_failure(
         {
@@ -186,9 +235,9 @@ def gramian(
         smooth = hermitian_part(L @ adjoint(L) + S)
         if factor:
             # R chol(R⁻¹WR⁻*), with R frozen, so that Cholesky sees the identity.
-            divide = functools.partial(solve_triangular, R, lower=True)
+            divide = functools.partial(factorisations.solve_lower, R)
             V = adjoint(Q) + divide(variation(L))
-            smooth = R @ jnp.linalg.cholesky(V @ adjoint(V) + divide(adjoint(divide(S))))
+            smooth = R @ factorisations.cholesky(V @ adjoint(V) + divide(adjoint(divide(S))))
         result = anchored(result, smooth)
     return jnp.where(status == Status.OK, result, jnp.nan), status
 
@@ -206,8 +255,36 @@ def _estimate(
         landing = landing._replace(miss=landing.miss + jnp.maximum(rounding - landing.rounding, 0))
     landing, status = factored.judge(landing, energy, invalid)
     ok = status == Status.OK
-    found = Energies(jnp.where(ok, energy, jnp.inf), landing.miss, status)
+    entry, entry_miss = landing.entry
+    energy, entry_miss = jnp.where(ok, energy, jnp.inf), jnp.nan_to_num(entry_miss)
+    found = Energies(energy, landing.miss, status, entry, entry_miss)
     return *zeros_unless(ok, (solution, motion)), found
+
+
+def _rescue(whole: two_sided.Whole, both: Any, found: Energies, tol: Array) -> tuple[Array, Array]:
+    """The energies from both ends, and where they replace a failure."""
+    energy, is_accurate = two_sided.energy(whole, both, tol)
+    is_rescued = is_accurate & (found.status != Status.OK) & (found.status != Status.INVALID_INPUT)
+    return jnp.where(is_rescued, energy, 0), is_rescued
+
+
+def _entry_misses(
+    factored: _Factored, motion: Motion, errors: Array, of_input: Array, energy: Array, tol: Array
+) -> Float[Array, " p"]:
+    """Rule 2 for a plan, from the errors of `refine` and the distance that its input's add."""
+    model, doubled, top, aim, equations = factored
+    (E, L, *_), N = doubled.whole, model.size
+    ends = motion.x, E @ motion.x + L @ motion.c
+    states = jnp.hstack([*ends, sample_states(model, doubled, motion)])
+    sizes = jnp.maximum(abs(aim.C @ states).max(axis=1), abs(aim.x1[:, 0]))
+    peaks = abs(doubled.plant.basis.matrix() @ states[:N]).max(axis=1)
+    strengths = shares = norm(equations.forced, axis=1)
+    if model.weights is not None:
+        shares = jnp.sqrt(abs((aim.C @ top.open_loop.gramian * aim.C.conj()).sum(axis=1)))
+        strengths = jnp.where(shares > 0, np.inf, shares)
+    estimated = errors[2] + of_input * shares / jnp.where(shares.any(), norm(shares), 1)
+    rounding = motion_rounding(model.system, model.T, model.selector(), peaks, energy, strengths)
+    return entry_misses(errors[0], errors[1] + estimated, sizes, rounding, tol)
 
 
 def _by_input(model: Model, doubled: Doubled, motion: Motion, smooth: bool) -> Float[Array, "k m"]:

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float
 from jaxctrl._collocation import nodal
 from jaxctrl._collocation.nodal import NodalPath
 from jaxctrl._linalg.norms import norm, squared_norm
-from jaxctrl._plans.landing import lands
+from jaxctrl._plans.goal import Attempt
+from jaxctrl._plans.landing import entry_misses, lands, worst_entry
 from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.status import Status
 from jaxctrl._semilinear.picard.forces import forces
@@ -45,8 +46,13 @@ def attempt(
     miss = (norm(gap + defect.shift) + rounding) / goal.scale
     worst = (norm(gap) + defect.bound + rounding) / goal.scale
 
+    strengths = norm(equations.reach.inputs, axis=1)
+    motion = Attempt(system, T, jnp.moveaxis(states, 0, -1), energy, strengths)
+    errors = abs(gap + defect.shift), rounding + defect.bound / 5
+    entry = worst_entry(entry_misses(*errors, *goal.allowances(motion), tol))
+
     # The estimate could be small by chance, if f has a kink. The bound keeps the promise even so.
-    landed = goal.valid & lands(miss, tol) & lands(worst / 5, tol)
+    landed = goal.valid & lands(miss, tol) & lands(entry.miss, tol) & lands(worst / 5, tol)
     error = jnp.maximum(roughness.max(), defect.feedback / goal.scale) / _OVERSTATED
     accurate = jnp.maximum(miss, error) <= nodal.roughness_limits(T.dtype)[0]
     plan = Plan(
@@ -56,8 +62,9 @@ def attempt(
         _condition=maps.condition,
         iterations=(steps >= 0).sum(dtype=np.int32),
         status=jnp.int32(Status.OK),
-        step_sizes=steps,
+        _step_sizes=jnp.nan_to_num(steps, nan=-1),
         _path=NodalPath(*problem, maps.edges, U, states),
+        _entry=entry,
     )
     return plan, settled & landed & accurate
 
