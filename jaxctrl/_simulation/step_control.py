@@ -72,6 +72,8 @@ def longest_step(
     problem: InitialValueProblem, start: Float[Array, ""], variant: Float[Array, ""]
 ) -> Float[Array, ""]:
     """The longest step in the piece that holds `start`, as a part of that piece."""
+    if len(problem.edges) == 2:  # Most problems have one piece, and need not compile the rest.
+        return variant / math.ceil(1 / _longest_share(problem))
     edges = lax.stop_gradient(problem.edges)
     left, right = lax.dynamic_slice_in_dim(edges, start.astype(int), 2)
     share = (right - left) / jnp.where(edges[-1] > 0, edges[-1], jnp.inf)
