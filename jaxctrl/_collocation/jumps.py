@@ -30,7 +30,8 @@ def first_mesh(system: System, t0: Any, t: Any, count: int, dtype: np.dtype) -> 
     times = system._jumps, t0, t
     times = lax.stop_gradient(times) if is_traced(times) else times
     xp: Any = jnp if is_traced(times) else np
-    parts = xp.sort(_parts(*(xp.asarray(each, dtype) for each in times), xp))
+    jumps, t0, t = (xp.asarray(each, dtype) for each in times)
+    parts = xp.sort(_parts(jumps, t0, t, xp))
     repeated = xp.diff(parts, prepend=xp.zeros(1, dtype)) <= _SAME * epsilon(dtype) * parts
     inner = equal[1:-1]
     nearest = parts[_nearest(parts, inner, xp)]

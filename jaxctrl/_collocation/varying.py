@@ -13,6 +13,7 @@ from jaxctrl._collocation.meshes import on_a_mesh
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
 from jaxctrl._tracing.arrays import is_traced
+from jaxctrl._tracing.compilation import without_debugging
 from jaxctrl._tracing.derivatives import with_derivatives_of
 
 _NAMES = {"transition": "The transition matrix", "root": "The Gramian"}
@@ -52,6 +53,7 @@ def gramian_root(
     return _resolved("root", system, jnp.zeros_like(T), T, resolution)
 
 
+@without_debugging
 def _resolved(part: str, system: System, t0: Array, t: Array, resolution: int | None) -> Array:
     """One part of a `Pair`. If it cannot be trusted, a plain call raises and a trace gets NaN."""
     # This leaves no tracers under `grad` alone, so the mesh adapts there too.
