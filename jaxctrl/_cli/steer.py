@@ -8,6 +8,7 @@ from jaxctrl._cli.inputs import add_model_arguments, files_among, read_model, re
 from jaxctrl._cli.results import check_results, print_json, print_saved, save_results
 from jaxctrl._files.plans import check_table_size, summary
 from jaxctrl._files.variables import as_path
+from jaxctrl._plans.status import SteeringError
 from jaxctrl._steering import steer
 from jaxctrl._systems.base import System
 
@@ -33,6 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the horizon; a number of steps in discrete time",
     )
     task.add_argument("--output", action="store_true", help="aim at the model's output Cx")
+    task.add_argument(
+        "--scale",
+        metavar="V",
+        help="the typical size of each state, or one for all; for states in very different units",
+    )
     results = parser.add_argument_group("results")
     results.add_argument(
         "--out", metavar="FILE", type=as_path, help="save t, u and x as .csv, .npz or .mat"
@@ -47,14 +53,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    sources = files_among(arguments.model, arguments.B, arguments.x0, arguments.x1)
+    vectors = arguments.x0, arguments.x1, arguments.scale
+    sources = files_among(arguments.model, arguments.B, *vectors)
     check_results(arguments.out, arguments.plot, sources)
     system = read_model(arguments)
     x0 = read_vector(arguments, "x0", system._size, system.order)
     x1 = read_vector(arguments, "x1", _target_size(system, arguments), system.order)
+    scale = _read_scale(system, arguments)
     _check_samples(system, arguments)
 
-    plan = steer(system, x0, x1, arguments.T, output=arguments.output or None)
+    try:
+        plan = steer(system, x0, x1, arguments.T, output=arguments.output or None, scale=scale)
+    except SteeringError as error:
+        error.args = (str(error).replace("scale=", "--scale"),)
+        raise
 
     times = np.linspace(0, arguments.T, arguments.samples) if arguments.samples else None
     save_results(plan, arguments.out, arguments.plot, times)
@@ -74,6 +86,13 @@ def _target_size(system: System, arguments: argparse.Namespace) -> int:
             "feedthrough D as well; to aim at Cx and ignore D, add --use D=none."
         )
     return len(system.C)
+
+
+def _read_scale(system: System, arguments: argparse.Namespace) -> np.ndarray | None:
+    if arguments.scale is None:
+        return None
+    sizes = read_vector(arguments, "scale", system._size, system.order)
+    return sizes.reshape(()) if sizes.size == 1 else sizes
 
 
 def _check_samples(system: System, arguments: argparse.Namespace) -> None:

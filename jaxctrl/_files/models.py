@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -47,7 +48,8 @@ def load_system(
         name: The struct or the prefix of file names that picks the model, if there are several.
         discrete: Whether the model is Ex⁺ = Ax + Bu. It must be given if the file has a nonzero
             sampling time `Ts` or `dt`, which might also be a mere step size. Otherwise time is
-            continuous, unless the file has a true variable `discrete`.
+            continuous, unless the file has a true variable `discrete`. A discrete system keeps a
+            positive sampling time as its `dt`.
         header, index, decimal, missing: As in `load_matrix`, for every matrix.
         **matrices: Any of A, B, C, D, E, K and M, in place of the file's. Each is a matrix, the
             name of another variable in the file (`D="C"` where C is the damping), or None to
@@ -97,18 +99,33 @@ def _is_second_order(model: Model) -> bool:
 def _is_discrete(model: Model) -> bool:
     if flag := model.unclaimed("discrete"):
         return bool(flag.read().any())
+    for name, step in _sampling_times(model):
+        raise ValueError(
+            f"{model.path} has the sampling time {name} = {step:g}; if its matrices are in "
+            "discrete time, so that T counts steps, pass discrete=True (--discrete), "
+            "and otherwise discrete=False (--continuous)."
+        )
+    return False
+
+
+def _sampling_times(model: Model) -> Iterator[tuple[str, Any]]:
+    """Those that are not zero, with their names."""
     places = {place.casefold() + name for place in ("", model.struct) for name in _SAMPLING_TIMES}
     for variable in model.variables:
         if variable.name.casefold() not in places:
             continue
         name, variable = variable.name, model.open(variable)
         if variable.fetch and math.prod(variable.shape) == 1 and (step := variable.read().item()):
-            raise ValueError(
-                f"{model.path} has the sampling time {name} = {step:g}; if its matrices are in "
-                "discrete time, so that T counts steps, pass discrete=True (--discrete), "
-                "and otherwise discrete=False (--continuous)."
-            )
-    return False
+            yield name, step
+
+
+def _step(model: Model) -> float | None:
+    """The sampling time, if the file has one beyond doubt. MATLAB writes -1 for an unknown one."""
+    try:
+        (step,) = {step for _, step in _sampling_times(model)}
+    except ValueError:  # There is none, they differ, or one is not a finite number.
+        return None
+    return step if isinstance(step, float) and step > 0 else None
 
 
 def _first_order(model: Model, discrete: bool) -> System:
@@ -122,8 +139,9 @@ def _first_order(model: Model, discrete: bool) -> System:
             f"Mx' = Ax + Bu, and otherwise {option('M', None)}."
         )
     B, C = model.input_matrix(), _output_matrix(model, model.get("D"))
+    dt = _step(model) if discrete else None
     if E is None:
-        return LinearSystem(A.values, B, C, discrete=discrete)
+        return LinearSystem(A.values, B, C, discrete=discrete, dt=dt)
     # Checked here so that messages speak of the file's E, not of a coefficient A1.
     E = read_square(E, "E", size)
     dtype = common_dtype(A, E)
@@ -132,7 +150,7 @@ def _first_order(model: Model, discrete: bool) -> System:
     if not discrete:
         return system
     solved = system.first_order()
-    return LinearSystem(solved.A, solved.B, solved.C, discrete=True)
+    return LinearSystem(solved.A, solved.B, solved.C, discrete=True, dt=dt)
 
 
 def _second_order(model: Model, discrete: bool) -> System:
