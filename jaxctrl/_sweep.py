@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxctrl._tracing.arrays import is_traced, is_whole
 from jaxctrl._tracing.memory import require_memory, size_in_bytes, within_memory
 from jaxctrl._tracing.programs import Program, split
+from jaxctrl._tracing.sharding import gathered, is_on_explicit_mesh
 
 # By default a device takes at most this many members, and its largest array this many bytes.
 _MOST_MEMBERS, _MOST_BYTES = 4096, 2**25
@@ -34,8 +35,8 @@ def sweep(
 
     Only one chunk is on the devices at a time, and the results gather in the host's memory, in the
     order of the inputs. Under `jax.distributed`, every process makes the same call with the same
-    inputs, computes its share, and gets all the results. Under `jit` or `grad` the chunks are a
-    loop on one device.
+    inputs, computes its share, and gets all the results. Under `jit`, `grad` or `jax.set_mesh` the
+    chunks are a loop that is not split over devices.
 
     Args:
         fn: A function of one member of each batch, which returns a pytree of arrays. What all
@@ -69,24 +70,29 @@ def sweep(
         *members
     )
     one = functools.partial(eval_jaxpr, closed.jaxpr, closed.consts)
-    count, is_loop = len(leaves[0]), is_traced((leaves, closed.consts, jnp.zeros(())))
+    # What is tied to the caller's own mesh cannot move to that of the sweep.
+    is_loop = is_traced((leaves, closed.consts, jnp.zeros(()))) or is_on_explicit_mesh(
+        closed.consts
+    )
+    count = len(leaves[0])
     devices = 1 if is_loop else jax.device_count()
     size = chunk_size or devices * _members_that_fit(one, members)
     size = -(-min(size, max(count, 1)) // devices) * devices
 
     if is_loop:
-        results = lax.map(lambda member: one(*member), leaves, batch_size=size)
+        results = lax.map(lambda member: one(*member), gathered(leaves), batch_size=size)
     else:
         cure = "Return less for each member, or sweep in parts."
         require_memory(count * size_in_bytes(shapes), what="Gathering the results", cure=cure)
-        gathered = [np.empty((count, *each.shape), each.dtype) for each in jax.tree.leaves(shapes)]
+        leaves = [np.asarray(leaf) if is_on_explicit_mesh(leaf) else leaf for leaf in leaves]
+        outputs = [np.empty((count, *each.shape), each.dtype) for each in jax.tree.leaves(shapes)]
         run = functools.partial(_run_chunk, *split(closed, orders=0), leaves)
         for start, stop in _chunks(count, size, progress):
             # The last member fills up the last chunk, so nothing new can fail there.
             parts = run(np.minimum(start + np.arange(size), count - 1))
-            for whole, part in zip(gathered, parts, strict=True):
+            for whole, part in zip(outputs, parts, strict=True):
                 whole[start:stop] = part[: stop - start]
-        results = _on_the_host(gathered)
+        results = _on_the_host(outputs)
     return jax.tree.structure(shapes).unflatten(results)
 
 

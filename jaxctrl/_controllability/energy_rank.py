@@ -46,7 +46,9 @@ def varying_strengths(system: System, T: Real[Array, ""]) -> Float[np.ndarray, "
     sizes = np.where(sizes > 0, sizes, _or_one(sizes.max()))
     if sizes.max() > _UNEVEN_INPUTS * sizes.min() or abs(np.log2(sizes.max())) > 20:
         at = system._coefficients
-        system = TimeVaryingSystem(lambda t: at(t)[0], lambda t: at(t)[1] / sizes[None])
+        system = TimeVaryingSystem(
+            lambda t: at(t)[0], lambda t: at(t)[1] / sizes[None], jumps=system._jumps
+        )
     return _strengths(np.asarray(gramian_root(system, T, None)), A, float(T))
 
 

@@ -46,7 +46,7 @@ def feedback(system: Any, gains: Any) -> Any:
     if isinstance(system, SemilinearSystem):
         linear = feedback(system.linear, gains)
         if linear._dtype != system._dtype:
-            return SemilinearSystem(linear, system.f)
+            return SemilinearSystem(linear, system.f, jumps=system.jumps)
         return eqx.tree_at(lambda system: system.linear, system, linear)
     if not isinstance(system, _KINDS):
         raise ValueError(
@@ -123,7 +123,7 @@ def _closed_in_time(system: TimeVaryingSystem, F: Array | None) -> TimeVaryingSy
         A, B = system._coefficients(t)
         return A if F is None else A - B @ F
 
-    return TimeVaryingSystem(closed, system.B)
+    return TimeVaryingSystem(closed, system.B, jumps=system.jumps)
 
 
 def _add(A: Array | None, B: Array, F: Array | None, sign: int = 1) -> Array | None:

@@ -74,7 +74,7 @@ singular_values = one_at_a_time(lambda matrix: jnp.linalg.svdvals(matrix))
 svd = one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
 
 
-def triangular_factor(wide: Array, qr: Callable[..., Any] = qr) -> tuple[Array, Array]:
+def triangular_factor(wide: Array) -> tuple[Array, Array]:
     """R and Q with wide = RQ*, and no negative pivot. They have no derivative."""
     Q, R = qr(wide.conj().T)
     signs = jnp.where(jnp.diag(R).real < 0, -1, 1).astype(wide.dtype)

@@ -17,6 +17,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
+from jaxctrl._tracing.sharding import is_on_explicit_mesh, with_plain_types
+
 # A warning should point past these, at the user's own line.
 _LIBRARIES = os.path.dirname(os.path.dirname(__file__)), os.path.dirname(eqx.__file__)
 
@@ -52,7 +54,7 @@ def read(value: Any, name: str, *, finite: bool = True) -> Numbers:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them with numbers first.")
     try:
-        values = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        values = _stacked(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be an array of numbers with rows of equal length."
@@ -100,6 +102,19 @@ def epsilon(dtype: np.dtype) -> float:
 
 def is_double(dtype: np.dtype) -> bool:
     return real_dtype(dtype) == np.float64
+
+
+def _stacked(value: Any) -> Array:
+    # Under `vmap` on an explicit mesh, JAX cannot stack a member with a constant.
+    if isinstance(value, list | tuple) and is_on_explicit_mesh(value):
+        return _stacked_on_a_mesh(value)
+    return jnp.asarray(value)
+
+
+@jax.jit
+@with_plain_types
+def _stacked_on_a_mesh(value: Any) -> Array:
+    return jnp.asarray(value)
 
 
 def _precision(value: Any) -> np.dtype | None:

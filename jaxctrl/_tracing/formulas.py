@@ -69,7 +69,7 @@ def trace(
 
     try:
         with _checked_indices():
-            closed = jax.make_jaxpr(call)(parameters, *arguments)
+            closed = _jaxpr(call, parameters, arguments)
     except _NEEDS_VALUES as error:
         raise ValueError(
             f"{name} is traced by JAX, so it cannot hand its arguments to NumPy, math or a Python "
@@ -85,6 +85,20 @@ def trace(
         return number if isinstance(number, jax.Array) else jax.device_put(np.array(number))
 
     return Formula(*jax.tree.map(copied, (parameters, numbers)), program, arguments, result)
+
+
+def _jaxpr(call: Callable[..., Array], parameters: Any, arguments: tuple[Any, ...]) -> Any:
+    try:
+        return jax.make_jaxpr(call)(parameters, *arguments)
+    except TypeError:
+        if not (axes := jax.sharding.get_abstract_mesh().manual_axes):
+            raise
+
+    # Inside `shard_map`, a branch or a loop may need its arguments to differ between devices.
+    def varying(parameters: Any, *arguments: Array) -> Array:
+        return call(parameters, *jax.lax.pcast(arguments, axes, to="varying"))
+
+    return jax.make_jaxpr(varying)(parameters, *arguments)
 
 
 def _require_arguments(function: Callable[..., Any], name: str, count: int) -> None:

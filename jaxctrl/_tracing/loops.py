@@ -12,6 +12,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, Shaped
 
+from jaxctrl._tracing.compilation import sheltered
+
 Tree = TypeVar("Tree")
 
 
@@ -94,6 +96,10 @@ def repeat(
 
 def guarded(result: Tree, code: Int[Array, ""], messages: list[str]) -> Tree:
     """Unless `code` is 0, make a use of `result` or its derivative raise `messages[code - 1]`."""
+    return sheltered(functools.partial(_raising, messages), result, code)
+
+
+def _raising(messages: list[str], result: Tree, code: Int[Array, ""]) -> Tree:
     one, result = eqx.branched_error_if(
         (jnp.ones((), np.float32), result), code != 0, jnp.maximum(code - 1, 0), messages
     )

@@ -105,7 +105,7 @@ def split(traced: Any, orders: int | None = _REPLAYED) -> tuple[Program, list[An
 def _step(equation: JaxprEqn, orders: int | None) -> tuple[_Step, list[Any]]:
     """A step, and the numbers inside it, which it takes before its own operands."""
     name, settings = equation.primitive.name, equation.params
-    plain = all(is_plain(atom.aval) for atom in equation.invars)
+    plain = all(is_plain(atom.aval) for atom in [*equation.invars, *equation.outvars])
     if name in CASTS:
         return _Step("cast", lambda *operands: operands), []
     if name == "jit" and (orders is None or _is_ours(settings["jaxpr"])):
@@ -148,7 +148,28 @@ def _bound(equation: JaxprEqn, orders: int | None) -> _Step:
         for name, value in equation.params.items()
     }
     key = equation.primitive, tuple((k, _key(value, orders)) for k, value in settings.items())
-    return _Step(key, rules.bound(equation.primitive, settings))
+
+    def run(*operands: Any) -> Sequence[Any]:
+        current = {k: _retraced(v) for k, v in settings.items()} if _has_mesh() else settings
+        return rules.bound(equation.primitive, current)(*operands)
+
+    return _Step(key, run)
+
+
+def _has_mesh() -> bool:
+    """An inner trace remembers that it had none, and `vmap` could not split its batch."""
+    return bool(jax.sharding.get_abstract_mesh().auto_axes)
+
+
+def _retraced(value: Any) -> Any:
+    if isinstance(value, tuple) and any(hasattr(part, "eqns") for part in value):
+        return getattr(value, "_make", tuple)(map(_retraced, value))
+    if not hasattr(value, "eqns"):
+        return value
+    kinds = (variable.aval for variable in getattr(value, "jaxpr", value).invars)
+    shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kinds)
+    closed = jax.make_jaxpr(functools.partial(*split(value, None)))(*shapes)
+    return closed if hasattr(value, "consts") else closed.jaxpr
 
 
 def _opened(
@@ -171,7 +192,7 @@ def _with_rule(equation: JaxprEqn, orders: int, replay: bool) -> _Step:
     """A function with a derivative rule of its own, whose numbers are compared by value."""
     run, primal = rules.bound(equation.primitive, equation.params), equation.params["call_jaxpr"]
     if not orders:
-        return _Step((equation.primitive, _key(primal, 0)), run)
+        return _Step((equation.primitive, _key(primal, 0)), _bound(equation, None).run)
     try:
         kinds = [atom.aval for atom in equation.invars]
         rule = rules.forward_rule(run, kinds, equation.primitive.name == "custom_vjp_call")
@@ -182,9 +203,12 @@ def _with_rule(equation: JaxprEqn, orders: int, replay: bool) -> _Step:
     uses_lapack = any(program.uses_lapack for program, _ in parts)
     if uses_lapack and not replay:
         return _with_rule(equation, orders, replay=True)
-    if replay:
-        run = rules.with_forward_rule(*(functools.partial(*part) for part in parts))
-    return _Step((equation.primitive, replay, _key(parts)), run, uses_lapack)
+    replayed = rules.with_forward_rule(*(functools.partial(*part) for part in parts))
+
+    def either(*operands: Any) -> Sequence[Any]:
+        return (replayed if replay or _has_mesh() else run)(*operands)
+
+    return _Step((equation.primitive, replay, _key(parts)), either, uses_lapack)
 
 
 def _factorisation(run: _Run) -> _Run:

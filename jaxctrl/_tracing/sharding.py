@@ -11,6 +11,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -34,6 +36,21 @@ def with_plain_types(function: Function) -> Function:
         )
 
     return cast(Function, wrapped)
+
+
+def gathered(tree: Any) -> Any:
+    """The same arrays, whole on every device of an explicit mesh."""
+    if _explicit_mesh(tree) is None:
+        return tree
+    return jax.jit(with_plain_types(_same))(tree)
+
+
+def _same(tree: Any) -> Any:
+    return tree
+
+
+def is_on_explicit_mesh(tree: Any) -> bool:
+    return _explicit_mesh(tree) is not None
 
 
 def has_plain_types(tree: Any) -> bool:
@@ -60,7 +77,14 @@ def _on_automatic_axes(function: Callable[[Any], Any], tree: Any) -> Any:
 
     with jax.sharding.use_abstract_mesh(mesh):
         automatic = jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=whole)
-        return automatic(_arrays(leaves))
+        return automatic(jax.sharding.reshard(list(map(_placed, _arrays(leaves))), whole))
+
+
+def _placed(array: Array) -> Array:
+    """On the current mesh. `reshard` alone would give the cotangent a mesh of the wrong kind."""
+    if not (jax.typeof(array).sharding.mesh.empty and jnp.issubdtype(array.dtype, jnp.inexact)):
+        return array
+    return lax.select(np.True_, array, jax.sharding.reshard(lax.full_like(array, 0), jax.P()))
 
 
 def _as_if_invariant(function: Callable[[Any], Any], tree: Any) -> Any:

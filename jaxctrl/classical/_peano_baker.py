@@ -79,15 +79,25 @@ def peano_baker(system: Any, t: Any, t0: Any = 0, *, terms: int) -> Inexact[Arra
 @compiled("terms")
 def _on_equal_panels(system: System, start: Array, ends: Array, terms: int) -> Array:
     def one(end: Array) -> Array:
-        edges = jnp.linspace(start, end, _FIRST_PANELS + 1)
+        edges = _first_edges(system, start, end, jnp)
         total, unresolved, cancelled = _series(system, edges, terms)
         return total * jnp.where(unresolved.any() | cancelled, jnp.nan, 1)
 
     return lax.map(one, ends)
 
 
+def _first_edges(system: System, start: Any, end: Any, xp: Any) -> Any:
+    """Equal panels, which are split where the system jumps."""
+    edges = xp.linspace(start, end, _FIRST_PANELS + 1, dtype=start.dtype)
+    if system._jumps is None:
+        return edges
+    jumps = xp.clip(xp.asarray(system._jumps, start.dtype), edges.min(), edges.max())
+    edges = xp.sort(xp.concatenate([edges, jumps]))
+    return xp.where(end < start, edges[::-1], edges)
+
+
 def _adapted(system: System, start: np.ndarray, end: np.ndarray, terms: int) -> np.ndarray:
-    edges = np.linspace(start, end, _FIRST_PANELS + 1, dtype=start.dtype)
+    edges = _first_edges(system, start, end, np)
     for _ in range(_MOST_ROUNDS):
         room = [panels + 1 - len(edges) for panels in _PANELS if panels + 1 >= len(edges)]
         if not room:
@@ -122,6 +132,12 @@ def _series(
     nodes, integrals, tail = _rule(edges.dtype)
     widths = jnp.diff(edges)
     times = edges[:-1, None] * (1 - nodes) + edges[1:, None] * nodes
+    if system._jumps is not None:
+        # Each panel reads A on its own side of a jump.
+        middles = times.mean(axis=1, keepdims=True)
+        times += lax.stop_gradient(
+            4 * epsilon(edges.dtype) * abs(times) * jnp.sign(middles - times)
+        )
     A = jax.vmap(jax.vmap(lambda t: system._coefficients(t)[0]))(times)
     A = A * widths[:, None, None, None]
 

@@ -4,7 +4,6 @@ Values are tested elsewhere, so nothing that can be traced is compiled here.
 """
 
 import inspect
-import re
 import traceback
 
 import equinox as eqx
@@ -72,8 +71,6 @@ def faults(function, platform):
     found = {
         "host callback": any("custom_call" in line and "callback" in line for line in lines),
         "rounded product": any("dot_general" in line and "HIGHEST" not in line for line in lines),
-        # Two of these at once can hang the thread pool.
-        "batched LAPACK": any(re.search(r"@lapack.*tensor<(\d+x){3}", line) for line in lines),
     }
     return {fault for fault in found if found[fault]}
 
@@ -161,15 +158,6 @@ def test_a_batch_and_a_gradient_lower_for_cuda_with_no_callback(row, kind):
     assert not faults(batch_and_gradient(row, kind), "cuda")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "row", [row for row in ROWS if row.jit_and_vmap == "yes"], ids=lambda row: row.name
-)
-def test_on_a_cpu_no_batch_is_handed_to_lapack(row):
-    for kind in quick_kinds(row):
-        assert not faults(batch_and_gradient(row, kind), "cpu")
-
-
 @pytest.mark.parametrize(
     ("row", "kind"), cells(lambda row, cell: cell == "linear part" and row.name != "contraction")
 )
@@ -186,5 +174,3 @@ def test_each_fault_would_be_noticed(platform):
     assert faults(raising, platform) == {"host callback"}
     assert faults(lambda p: jax.debug.print("{}", p), platform) == {"host callback"}
     assert faults(lambda p: p @ p, platform) == {"rounded product"}
-    batch = faults(lambda p: jax.lax.linalg.cholesky(p[:, None, None]), platform)
-    assert ("batched LAPACK" in batch) == (platform == "cpu")

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxctrl._collocation.collocation import Grid, halve, pinned
+from jaxctrl._collocation.collocation import Grid, halve
+from jaxctrl._collocation.jumps import pinned
 from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.norms import norm
 from jaxctrl._plans.status import Status
@@ -83,7 +84,7 @@ def _at_places(
 ) -> Float[Array, " 5"]:
     if not isinstance(system._linear_part, TimeInvariantSystem):
         # A maximum may sit at a jump of A or B.
-        edges, places = pinned(edges, T), pinned(places, T)
+        edges, places = pinned(system, edges, T), pinned(system, places, T)
     kernel, spread = build_kernel(system, C, T, edges), spread_over(edges, intervals)
     norms = _norms(system, kernel, places[:4])
     if not isinstance(kernel.S, SteadyResponse):
