@@ -120,7 +120,8 @@ def canonical_form(system: Any, form: str = "controllable") -> CanonicalForm:
     B = np.eye(len(A), 1, 1 - len(A), dtype=A.dtype)
     if form == "observable":
         A, B, C, T, inverse = A.T, C.T, B.T, inverse.T, T.T
-    result = LinearSystem(A, B, C if len(C) else None, discrete=system.discrete)
+    dt = getattr(system, "dt", None)
+    result = LinearSystem(A, B, C if len(C) else None, discrete=system.discrete, dt=dt)
     T, inverse, condition = jax.device_put((T, inverse, condition))
     return CanonicalForm(result, T, inverse, condition, form)
 

@@ -38,7 +38,8 @@ def without_debugging(function: Function) -> Function:
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        if not (jax.config.jax_disable_jit or jax.debug_nans.value or jax.debug_infs.value):
+        is_eager = jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
+        if not (is_eager or jax.debug_nans.value or jax.debug_infs.value):
             return function(*args, **kwargs)
         with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
             return function(*args, **kwargs)

@@ -7,6 +7,7 @@ it used becomes a leaf.
 """
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -84,7 +85,14 @@ def trace(
         # The caller may overwrite a NumPy array before the formula is used.
         return number if isinstance(number, jax.Array) else jax.device_put(np.array(number))
 
-    return Formula(*jax.tree.map(copied, (parameters, numbers)), program, arguments, result)
+    parameters, numbers = jax.tree.map(copied, (parameters, numbers))
+    return Formula(parameters, numbers, _shared(program), arguments, result)
+
+
+@functools.lru_cache(maxsize=256)
+def _shared(program: Program) -> Program:
+    """The first of equal programs. Under a plain `grad`, JAX keeps each one that it is given."""
+    return program
 
 
 def _jaxpr(call: Callable[..., Array], parameters: Any, arguments: tuple[Any, ...]) -> Any:
@@ -121,5 +129,5 @@ def _checked_indices() -> contextlib.AbstractContextManager[Any]:
 
     Its public switch for this check acts on the whole process, and the private one on this thread.
     """
-    switch = getattr(jax.config, "_value_holders", {}).get("jax_check_static_indices")
-    return switch(True) if callable(switch) else contextlib.nullcontext()
+    switch: Any = getattr(jax.config, "_value_holders", {}).get("jax_check_static_indices")
+    return contextlib.nullcontext() if switch is None else switch(True)

@@ -87,11 +87,12 @@ def split(traced: Any, orders: int | None = _REPLAYED) -> tuple[Program, list[An
     def operand(atom: Any) -> Any:
         if not isinstance(atom, Literal):
             return places[atom]
+        kind: Any = atom.aval
         # A lone integer is an index or a count, which the compiler should know.
-        if atom.aval.shape or (orders is not None and jnp.issubdtype(atom.aval.dtype, np.inexact)):
+        if kind.shape or (orders is not None and jnp.issubdtype(kind.dtype, np.inexact)):
             is_array = isinstance(atom.val, jax.Array)
-            return number(atom.val if is_array else np.asarray(atom.val, atom.aval.dtype))
-        return _Step((atom.aval.dtype, _key(np.asarray(atom.val))), lambda: [atom.val])
+            return number(atom.val if is_array else np.asarray(atom.val, kind.dtype))
+        return _Step((kind.dtype, _key(np.asarray(atom.val))), lambda: [atom.val])
 
     steps = []
     for equation in jaxpr.eqns:
@@ -166,7 +167,8 @@ def _retraced(value: Any) -> Any:
         return getattr(value, "_make", tuple)(map(_retraced, value))
     if not hasattr(value, "eqns"):
         return value
-    kinds = (variable.aval for variable in getattr(value, "jaxpr", value).invars)
+    jaxpr: Any = getattr(value, "jaxpr", value)
+    kinds = (variable.aval for variable in jaxpr.invars)
     shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kinds)
     closed = jax.make_jaxpr(functools.partial(*split(value, None)))(*shapes)
     return closed if hasattr(value, "consts") else closed.jaxpr

@@ -1,6 +1,7 @@
 """Whatever JAX can trace is replayed faithfully, and other numbers in it compile nothing."""
 
 import contextlib
+import gc
 import threading
 
 import equinox as eqx
@@ -12,6 +13,7 @@ import pytest
 from jax import lax
 
 import jaxctrl as jc
+from jaxctrl._tracing.programs import Program
 from tests.support.lowered import batched_lapack
 
 LINEAR = jc.LinearSystem([[0.0, 1], [-1, -0.2]], [0, 1])
@@ -160,7 +162,13 @@ def design_loop(passes):
 
 @pytest.mark.slow
 def test_a_design_loop_with_a_neural_force_compiles_only_in_its_first_pass():
-    losses, counts = zip(*design_loop(6), strict=True)
+    def programs_held():
+        gc.collect()
+        return sum(type(each) is Program for each in gc.get_objects())
+
+    passes = [(*result, programs_held()) for result in design_loop(5)]
+    losses, counts, held = zip(*passes, strict=True)
+    assert held[-1] == held[1]
     assert (np.diff(losses) < 0).all()
     assert counts[0] > 0
     assert not any(counts[1:])
