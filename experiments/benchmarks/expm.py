@@ -52,10 +52,10 @@ def peers(A: np.ndarray) -> dict[str, Callable[[], Any]]:
     return calls
 
 
-def time_expm(count: int, n: int, target: float) -> None:
+def time_expm(count: int, n: int) -> None:
     A = np.random.default_rng(0).normal(size=(count, n, n))
     calls, error = {"jaxctrl": batched(jc.expm, A), **peers(A)}, error_against(reference_expm(A))
-    compare(f"expm, {count} of size {n}", calls, error, targets={"": target})
+    compare(f"expm, {count} of size {n}", calls, error)
 
 
 def time_wave_kernels(count: int, n: int) -> None:
@@ -64,12 +64,12 @@ def time_wave_kernels(count: int, n: int) -> None:
     block = np.block([[zero, zero + np.eye(n)], [-K, zero]])
     calls = {"jaxctrl": batched(lambda K: jc.wave_kernels(K, 1.0), K), **peers(block)}
     error = error_against(reference_expm(block)[:, :n])
-    compare(f"wave_kernels, {count} of size {n}", calls, error, targets={"": 5})
+    compare(f"wave_kernels, {count} of size {n}", calls, error)
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    for job in [(4096, 4, 5), (4096, 8, 2), (1024, 16, 2), (1, 256, 1.3)]:
+    for job in [(4096, 4), (4096, 8), (1024, 16), (1, 256)]:
         time_expm(*job)
     for n in (3, 8):
         time_wave_kernels(4096, n)

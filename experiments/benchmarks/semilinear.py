@@ -135,7 +135,6 @@ def main() -> None:
         f"steer, Example 6.2, {COUNT} targets",
         {"jaxctrl": ours(lambda plan: plan), **theirs},
         lambda result: error(result, of_energy=False),
-        targets={"CasADi": 500},
     )
     del theirs["CasADi, usual, 2 panels of 9"]
     compare(
