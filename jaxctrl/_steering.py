@@ -99,6 +99,7 @@ def steer(
         ValueError: For a wrong shape, an entry that is not finite, or T ≤ 0.
         SteeringError: If the plan does not land and `throw` is set. Under `jit` or `vmap` this
             is a run-time error of JAX instead.
+        MemoryError: If the problem cannot fit in the free memory.
 
     Example:
         >>> import jaxctrl as jc
@@ -152,14 +153,15 @@ def minimum_energy(
         output: A matrix C, to require only Cx(T) = x1. True takes the system's own C.
         scale: The typical size of each state, as for `steer`.
         resolution: For a time-varying system, as for `steer`.
-        throw: Whether to raise when no input lands on the target, or to return `inf`.
+        throw: Whether to raise when the target cannot be reached, or to return `inf`.
 
     Returns:
         The energy. Where it is `inf`, its derivatives are zero.
 
     Raises:
         ValueError: For bad input, as in `steer`.
-        SteeringError: If no input lands and `throw` is set.
+        SteeringError: If the target cannot be reached and `throw` is set.
+        MemoryError: If the problem cannot fit in the free memory.
 
     Example:
         >>> import jax, jaxctrl as jc
