@@ -74,9 +74,17 @@ def test_only_the_pairs_that_cannot_be_reached_are_infinite():
     assert caught.value.status == jc.Status.UNREACHABLE
 
 
+def test_growth_is_no_obstacle_to_a_table():
+    # In the limit, the decaying modes are paid for at the end and the growing ones at the start.
+    rates, modes = np.linalg.eigh(ROD + EYE)
+    squares = 2 * abs(rates) * (STATES @ modes) ** 2
+    expected = (squares @ (rates > 0))[:, None] + squares @ (rates < 0)
+    table = transition_energies(jc.LinearSystem(ROD + EYE, EYE), STATES, 2000)
+    assert_allclose(table, expected, rtol=1e-11)
+
+
 @pytest.mark.parametrize(
-    ("A", "B", "T"),
-    [(ROD, END, 1), (ROD + EYE, EYE, 40), (ROD + EYE, EYE, 2000), (ROD, 0 * EYE, 1)],
+    ("A", "B", "T"), [(ROD, END, 1), (ROD + EYE, 0 * EYE, 40), (ROD, 0 * EYE, 1)]
 )
 def test_what_is_beyond_double_precision_gets_no_energy(A, B, T):
     assert_array_equal(transition_energies(jc.LinearSystem(A, B), STATES, T, throw=False), np.inf)
@@ -86,7 +94,7 @@ def test_a_whitening_that_breaks_down_does_not_make_every_pair_free(monkeypatch)
     monkeypatch.setattr(least_norm, "whitener", lambda G: whitener(-G))
     system, states = jc.LinearSystem(0.5, 1, discrete=True), STATES[:, :1]
     problem = table_problem(system, 1.0, None, states, states, 1e-6, pairs=True)
-    energy, _, status = jax.jit(lambda *problem: solve.energies(*problem, False))(*problem)
+    energy, _, status, *_ = jax.jit(lambda *problem: solve.energies(*problem, False))(*problem)
     assert_array_equal(energy, np.inf)
     assert np.all(status)
 

@@ -157,8 +157,8 @@ def gradient(model: Model, ends: Ends, in_model: bool) -> tuple[Energies, Gradie
     whole, both = factored.from_both_ends(doubled.first, aim)
     energy, is_rescued = _rescue(whole, both, found, ends.tol)
     found = select(is_rescued, zeros_like(found)._replace(energy=energy), found)
-    unstable = two_sided.sums_over_steps(whole, both, plant.schedule, discrete)
-    first, multiplier = select(is_rescued, unstable[1:], (adjoint(E) @ motion.costate, multiplier))
+    forwards = adjoint(E) @ motion.costate, multiplier
+    first, multiplier = select(is_rescued, two_sided.multipliers(whole, both), forwards)
     slopes = Gradient(-2 * back @ first, 2 * multiplier)
     if in_model:
 
@@ -168,7 +168,8 @@ def gradient(model: Model, ends: Ends, in_model: bool) -> tuple[Energies, Gradie
 
         # Over the steps, the sums of xp* and ap* for the costate p at the end of each.
         sums = sum_over_steps(model, doubled, jnp.vstack(motion) @ adjoint(motion.costate), divide)
-        sums = select(is_rescued, unstable[0], Motion(*jnp.split(sums, 3)))
+        unstable = two_sided.sums_over_steps(whole, both, plant.schedule, discrete)
+        sums = select(is_rescued, unstable, Motion(*jnp.split(sums, 3)))
         inputs = doubled.step.input(model, sums).reshape(-1, len(E))
         one_step = functools.partial(response, model, h=plant.step(model))
         in_A, in_B = jax.vjp(one_step, plant.A, plant.B)[1]((-2 * sums.x.T, -2 * inputs.T))

@@ -111,11 +111,15 @@ def energy(whole: Whole, columns: Columns, tol: Array) -> tuple[Array, Bool[Arra
     return found, (error <= tol * found) & jnp.isfinite(found)
 
 
-def sums_over_steps(
-    whole: Whole, columns: Columns, schedule: Schedule, discrete: bool
-) -> tuple[Motion, Array, Array]:
-    """Σxp* and Σcp* for the costate p at the end of each step, p(0), and the multiplier of x1."""
-    (x0, c, end, multiplier), (E, F, L, _), N = columns, whole.relation, len(columns.x0)
+def multipliers(whole: Whole, columns: Columns) -> tuple[Array, Array]:
+    """The costate at time 0, and the multiplier of the condition Cx(T) = x1."""
+    E, F, *_ = whole.relation
+    return adjoint(E) @ columns.multiplier, adjoint(F) @ columns.multiplier / whole.lengths
+
+
+def sums_over_steps(whole: Whole, columns: Columns, schedule: Schedule, discrete: bool) -> Motion:
+    """Σxp* and Σcp*, for the costate p at the end of each step."""
+    (x0, c, end, multiplier), L, N = columns, whole.relation.L, len(columns.x0)
 
     def level(state: tuple[Array, Array], row: tuple[Array, _Joint]) -> tuple[Any, None]:
         (sums, steps), (doubles, (rows, Q, middle)) = state, row
@@ -131,8 +135,7 @@ def sums_over_steps(
     rows = schedule.doubles, whole.joints
     sums, _ = repeat(level, (top, jnp.zeros_like(top)), rows, whole.levels, reverse=True)
     x, c, _ = jnp.split(sums[0] + sums[1], 3)
-    ends = adjoint(E) @ multiplier, adjoint(F) @ multiplier / whole.lengths
-    return Motion(x, c, jnp.zeros_like(x)), *ends
+    return Motion(x, c, jnp.zeros_like(x))
 
 
 def _join(earlier: Relation, later: Relation) -> tuple[Relation, _Joint, Float[Array, ""]]:
