@@ -13,6 +13,7 @@ from jaxctrl._collocation import collocation
 from jaxctrl._collocation.collocation import Grid, Panels
 from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
+from jaxctrl._plans.landing import motion_rounding
 from jaxctrl._plans.plan import Path
 from jaxctrl._systems.base import System
 from jaxctrl._systems.linear import TimeInvariantSystem
@@ -135,7 +136,11 @@ def roughness(path: NodalPath, noise: Float[Array, ""]) -> Float[Array, " P"]:
     """
     shares = jnp.diff(path.edges)
     # No finer mesh checks what is unseen, so it must be a hundred times smaller than the rest.
-    states = relative(tails(path.states[..., 1:]) + 100 * _unseen(path).T, path.states)
+    errors = tails(path.states[..., 1:]) + 100 * _unseen(path).T
+    # A state that large forces hold at rest is all rounding.
+    peaks, whole = abs(path.states).max(axis=(1, 2)), jnp.eye(len(errors), dtype=errors.dtype)
+    rounding = motion_rounding(path.system, path.T, whole, peaks, path.input_energy().sum())
+    states = relative(jnp.where((peaks <= rounding)[:, None], 0, errors), path.states)
     # An input may jump, where B does. What that costs shrinks with the panel.
     inputs = relative(tails(path.inputs), path.inputs) * jnp.minimum(1, 1024 * shares)
     return jnp.maximum(jnp.maximum(states, inputs) - noise, 0) * (shares > 0)

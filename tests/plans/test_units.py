@@ -138,6 +138,13 @@ def test_an_orbit_in_si_units_cannot_hide_its_angle_or_its_rate():
     assert caught.value.status == jc.Status.NOT_CONVERGED
 
 
+def test_an_entry_at_rest_is_allowed_the_rounding_of_the_forces():
+    weight = jc.SemilinearSystem(jc.SecondOrderSystem(0, 1), lambda t, x: 0 * x - 9.81)
+    plan = jc.steer(weight, 0, [0, 0], 2)
+    assert plan.energy == pytest.approx(2 * 9.81**2, rel=1e-12)
+    assert jc.verify(plan).ok
+
+
 @pytest.mark.slow
 def test_scale_steers_and_refines_a_semilinear_system():
     def pendulum(unit):
