@@ -103,6 +103,12 @@ def split(traced: Any, orders: int | None = _REPLAYED) -> tuple[Program, list[An
     return Program(len(numbers), tuple(steps), outputs), numbers
 
 
+def with_guarded_lapack(function: Callable[[Any], Any], array: Any) -> Any:
+    """`function(array)`, an array from other people's code, with its factorisations guarded."""
+    program, numbers = split(jax.make_jaxpr(function)(array), orders=0)
+    return program(numbers, array)[0]
+
+
 def _step(equation: JaxprEqn, orders: int | None) -> tuple[_Step, list[Any]]:
     """A step, and the numbers inside it, which it takes before its own operands."""
     name, settings = equation.primitive.name, equation.params

@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.sparse.linalg import gmres
 
 from jaxctrl._linalg import factorisations
+from jaxctrl._tracing.programs import with_guarded_lapack
 from tests.support.calls import call
 from tests.support.lowered import batched_lapack
 from tests.support.test_support import ROWS, gradient, quick_kinds
@@ -61,3 +63,17 @@ def test_the_guarded_triangular_factor_has_the_derivatives_of_cholesky(imaginary
     found = slope_and_curvature(factorisations.smooth_triangular_factor)
     expected = slope_and_curvature(lambda G: jnp.linalg.cholesky(G @ G.conj().T))
     np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_the_factorisations_inside_gmres_can_be_guarded():
+    def solve(A):
+        return lambda b: gmres(A, b, tol=1e-14, solve_method="incremental")[0]
+
+    def guarded(A, b):
+        return with_guarded_lapack(solve(A), b)
+
+    A, b = np.random.default_rng(0).normal(size=(2, 3, 3)), np.ones((2, 3))
+    assert batched_lapack(jax.vmap(lambda A, b: solve(A)(b)), A, b)
+    assert not batched_lapack(jax.vmap(guarded), A, b)
+    found = jax.jit(jax.vmap(guarded))(A, b)
+    np.testing.assert_allclose(found, np.linalg.solve(A, b[..., None])[..., 0], rtol=1e-12)
