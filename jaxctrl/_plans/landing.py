@@ -79,11 +79,6 @@ def motion_rounding(
     return lax.stop_gradient(epsilon(T.dtype) * (ROUNDINGS * (rows * norm(peaks) + push) + pull))
 
 
-def hides_directions(growth: Float[Array, "..."]) -> Bool[Array, "..."]:
-    """Whether a free response of this size may drown what the inputs do in other directions."""
-    return ~(growth < epsilon(growth.dtype) ** -0.5)
-
-
 class Landing(NamedTuple):
     """How near the target an input ends, with all distances relative to `miss_scale`."""
 
@@ -104,6 +99,15 @@ class Landing(NamedTuple):
         """Whether the solve fell short by more than `margin` times the rounding."""
         is_short = self.residual > jnp.maximum(self.miss / 2, margin * self.rounding)
         return jnp.where(lands(self.miss, self.tol), self.misses & self.entry_is_short, is_short)
+
+    def is_conclusive(self, G: Inexact[Array, "p k"], growth: Array) -> Bool[Array, "..."]:
+        """Whether falling short shows that no input of a linear system can do better.
+
+        A free response that grows may drown what the inputs do in other directions. It hides
+        nothing of an entry whose row of the forced response G is zero.
+        """
+        is_cut_off = ~G.any(axis=1)[self.entry.place] & ~lands(self.entry.miss, self.tol)
+        return is_cut_off | (growth < epsilon(self.tol.dtype) ** -0.5)
 
     def status(self, failures: dict[Status, Bool[Array, "..."]]) -> Int[Array, "..."]:
         """The first of a method's own failures that holds. A miss is one whatever they say."""

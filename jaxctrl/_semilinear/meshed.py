@@ -14,7 +14,6 @@ from jaxctrl._collocation.nodal import NodalPath, condition_of
 from jaxctrl._collocation.replay import replay
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
 from jaxctrl._plans.goal import Attempt
-from jaxctrl._plans.landing import hides_directions
 from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.status import Status, first_failure
 from jaxctrl._semilinear.fixed_point import Equations, Iterate
@@ -204,15 +203,13 @@ def _conclude(
     hopeless = _hopeless(equations, search, T, tol)
     is_short = landing.is_unreachable(margin=16)
     # A force may reach what the linear part cannot, unless there is no input to start from.
-    is_known = ~G.any()
-    if system._is_linear:
-        is_cut_off = ~G.any(axis=1)[landing.entry.place]
-        is_known = ~hides_directions(abs(equations.reach.free).max()) | is_cut_off
+    growth = abs(equations.reach.free).max()
+    is_known = landing.is_conclusive(G, growth) if system._is_linear else ~G.any()
+    is_lost = ~search.converged | (is_short & ~is_known & (not system._is_linear))
     status = first_failure(
         hopeless
         | {
-            Status.NOT_CONVERGED: ~search.converged
-            | (is_short & ~is_known & (not system._is_linear)),
+            Status.NOT_CONVERGED: is_lost,
             Status.UNRESOLVED: stiff | ~(roughness.max() <= jnp.where(misses, aim, limit)),
             Status.UNREACHABLE: is_short & is_known,
             Status.ILL_CONDITIONED: misses,

@@ -26,14 +26,7 @@ from jaxctrl._linear.square_root.open_loop import input_errors
 from jaxctrl._linear.square_root.path import SquareRootPath, input_energies
 from jaxctrl._linear.square_root.plant import Aim
 from jaxctrl._linear.square_root.step import Interval, Motion, response
-from jaxctrl._plans.landing import (
-    Landing,
-    entry_misses,
-    hides_directions,
-    miss_scale,
-    motion_rounding,
-    worst_entry,
-)
+from jaxctrl._plans.landing import Landing, entry_misses, miss_scale, motion_rounding, worst_entry
 from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.status import Status, first_failure
 from jaxctrl._tracing.arrays import epsilon
@@ -96,9 +89,7 @@ class _Factored(NamedTuple):
                 Status.OVERFLOW: ~(self.top.finite & jnp.isfinite(landing.miss + energy)),
             }
         )
-        # Growth hides nothing of an entry that no input reaches at all.
-        is_cut_off = ~self.equations.forced.any(axis=1)[landing.entry.place]
-        is_known = ~hides_directions(self.equations.growth) | is_cut_off
+        is_known = landing.is_conclusive(self.equations.forced, self.equations.growth)
         status = landing.status({Status.UNREACHABLE: landing.is_unreachable(16) & is_known})
         miss = jnp.where(broken == Status.OK, landing.miss, jnp.inf)
         return landing._replace(miss=miss), jnp.where(broken == Status.OK, status, broken)
@@ -272,7 +263,7 @@ def _rescue(whole: two_sided.Whole, both: Any, found: Energies, tol: Array) -> t
 def _entry_misses(
     factored: _Factored, motion: Motion, errors: Array, of_input: Array, energy: Array, tol: Array
 ) -> Float[Array, " p"]:
-    """Rule 2 for a plan, from the errors of `refine` and the distance that its input's add."""
+    """Rule 2 for a plan, from the errors of `refine` and what rounding its input adds."""
     model, doubled, top, aim, equations = factored
     (E, L, *_), N = doubled.whole, model.size
     ends = motion.x, E @ motion.x + L @ motion.c
