@@ -13,7 +13,7 @@ from jaxctrl._collocation.meshes import on_a_mesh
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
 from jaxctrl._tracing.arrays import is_traced
-from jaxctrl._tracing.compilation import without_debugging
+from jaxctrl._tracing.compilation import compiled, without_debugging
 from jaxctrl._tracing.derivatives import with_derivatives_of
 
 _NAMES = {"transition": "The transition matrix", "root": "The Gramian"}
@@ -72,9 +72,13 @@ def _resolved(part: str, system: System, t0: Array, t: Array, resolution: int | 
     if not is_traced((system, t0, t, result)):
         return result
     trusted = (excess <= 1).all() & jnp.isfinite(result).all() & are_valid(system)
+    return _nan_unless(trusted, with_derivatives_of(result, _SMOOTH[part], system, t0, t, edges))
+
+
+@compiled()
+def _nan_unless(trusted: Array, result: Array) -> Array:
     # A product, so that the derivatives are NaN too.
-    mark = jnp.where(trusted, 1, jnp.nan).astype(result.dtype)
-    return mark * with_derivatives_of(result, _SMOOTH[part], system, t0, t, edges)
+    return jnp.where(trusted, 1, jnp.nan).astype(result.dtype) * result
 
 
 _SMOOTH = {

@@ -12,10 +12,11 @@ from tests.support.calls import call
 from tests.support.lowered import batched_lapack
 from tests.support.test_support import ROWS, gradient, quick_kinds
 
-KINDS = {"gramian_factor": ["First order", "Time-varying"]}
+KINDS = {"gramian_factor": ["First order", "Time-varying"], "refine": ["Semilinear"]}
+QUICK = ["gramian_factor"]
 CASES = [
     pytest.param(
-        row, kind, id=f"{row.name}-{kind}", marks=() if row.name in KINDS else pytest.mark.slow
+        row, kind, id=f"{row.name}-{kind}", marks=() if row.name in QUICK else pytest.mark.slow
     )
     for row in ROWS
     if row.jit_and_vmap == "yes"
