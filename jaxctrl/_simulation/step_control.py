@@ -134,7 +134,10 @@ def adapt(
     length = jnp.where(keep & (start == piece), longest, jnp.minimum(length, longest))
     end = jnp.where(start + length * (1 + _STRETCH) < piece + 1, start + length, piece + 1)
 
-    worst_tail = jnp.maximum(ledger.worst_tail, jnp.where(keep, step.state_tail[0].max(), 0))
+    # A state that the input holds at rest against a force is all rounding, which is no failure.
+    pushed = 4 * eps * (step.input_gain @ input_peak[: step.input_gain.shape[1]]).max(initial=0)
+    tail = jnp.where(keep, step.state_tail[0].max() - pushed, 0)
+    worst_tail = jnp.maximum(ledger.worst_tail, tail)
     next_try = jnp.where(hopeful & ~keep, 2 * ledger.attempts, ledger.next_try)
     ledger = Ledger(outcome, ledger.attempts + 1, next_try, demanded, input_peak, worst_tail)
     return keep, start, end, ledger
