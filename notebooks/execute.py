@@ -44,7 +44,7 @@ def main() -> None:
     # Another backend would leave the pictures out.
     os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
     if arguments.check:
-        runpy.run_path(str(FOLDER.parent / "tests" / "haste.py"))["compile_lightly"]()
+        runpy.run_path(str(FOLDER.parent / "tests" / "low_optimisation.py"))["compile_lightly"]()
     for path in arguments.notebooks or sorted(FOLDER.glob("*.ipynb")):
         notebook = execute(path)
         if not arguments.check:
