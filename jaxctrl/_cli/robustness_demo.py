@@ -36,7 +36,9 @@ def robustness_demo() -> "Figure":
         errors,
         chunk_size=500,
     )
-    misses, share = np.asarray(checks.miss), float(np.mean(checks.ok))
+    # The figure is of the miss alone, so the rule for each entry is left out.
+    misses = np.asarray(checks.miss)
+    share = float(np.mean(checks.miss + checks.error <= _TOLERANCE))
     print(f"{share:.1%} land within {_TOLERANCE:g}.", end=" ")
     print(f"The median miss is {np.median(misses):.3f}, and the worst {misses.max():.3f}.")
     return _draw(errors, misses, share)
