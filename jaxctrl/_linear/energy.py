@@ -19,6 +19,7 @@ from jaxctrl._tracing.batches import is_batched
 from jaxctrl._tracing.compilation import compiled, full_precision
 from jaxctrl._tracing.derivatives import with_derivatives_of
 from jaxctrl._tracing.fallback import unless_trusted
+from jaxctrl._tracing.loops import batch_max
 from jaxctrl._tracing.low_optimisation import lightly_compiled
 
 _Problem = tuple[Model, Ends]
@@ -62,8 +63,19 @@ def _energy_rule(primals: Any, tangents: Any) -> tuple[Energies, Energies]:
     careful = functools.partial(_square_root_gradient, varied=varied)
     found = unless_trusted(trusted, found, careful, model.group, model, ends, vectors=1)
     if is_traced(problem):
-        found = with_derivatives_of(found, functools.partial(_smooth, varied=varied), *problem)
+        found = _with_second_derivatives(found, problem, varied=varied)
     return found[0], Energies._make([_slope(found[1], jax.tree.leaves(change)), *[None] * 4])
+
+
+@compiled("varied")
+def _with_second_derivatives(found: Any, problem: _Problem, varied: _Flags) -> Any:
+    """In a `scan`, reverse mode drops a derivative rule whose arguments change from turn to turn.
+
+    It leaves a branch whole if its condition changes too, as the energy does with any argument.
+    """
+    smooth = functools.partial(_smooth, varied=varied)
+    is_finite = batch_max(jnp.isfinite(found[0].energy))
+    return lax.cond(is_finite, lambda: with_derivatives_of(found, smooth, *problem), lambda: found)
 
 
 @lightly_compiled("varied")
