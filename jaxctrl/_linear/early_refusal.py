@@ -9,6 +9,7 @@ from typing import Any
 import jax
 from jaxtyping import Array, Bool
 
+from jaxctrl._linear.direct.solve import room_for
 from jaxctrl._linear.direct.step import make_step, series_lengths
 from jaxctrl._linear.problem import Ends, Model
 from jaxctrl._tracing.low_optimisation import lightly_compiled
@@ -36,8 +37,7 @@ def refuse_if_hopeless(model: Model, ends: Ends, room: int, careful: Callable[..
 @lightly_compiled("room")
 def _is_beyond_direct(model: Model, ends: Ends, room: int) -> Bool[Array, ""]:
     """Whether there are too many steps, or too few for W to have full rank. It costs O(n²)."""
-    discrete = model.system.discrete
     steps = make_step(model, 2 * room.bit_length(), None).steps
-    coefficients = 1 if discrete else series_lengths(model.T.dtype, False)[0]
+    coefficients = 1 if model.system.discrete else series_lengths(model.T.dtype, False)[0]
     unknowns = steps * coefficients * model.system._inputs
-    return (steps > room * (8 if discrete else 1)) | (unknowns < len(ends.x1))
+    return (steps > room_for(model, room)) | (unknowns < len(ends.x1))

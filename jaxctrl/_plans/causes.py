@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxctrl._plans.status import Entry, Status, explain
+from jaxctrl._plans.status import Entry, Status, explain, precision
 from jaxctrl._systems.base import System
 from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.linear import TimeInvariantSystem
@@ -56,7 +56,7 @@ def diagnose(status: Status, failed: Failed) -> str:
     if status == Status.ILL_CONDITIONED and (growth := _too_much_growth(matrices, failed)):
         cause = growth
     elif status == Status.ILL_CONDITIONED and is_uneven:
-        cause = f"{units}, which puts landing beyond {_precision(dtype)} precision; {cure}"
+        cause = f"{units}, which puts landing beyond {precision(dtype)} precision; {cure}"
     elif is_uneven:
         cause += f"; as {units}, also {cure}, in case rounding hides the small ones"
     rows, width = failed.task.target.shape
@@ -74,10 +74,6 @@ def entry_text(width: int | None, entry: Entry, tol: Any) -> str:
     index = int(entry.place)
     name = f"x1[{index}]" if width is None else f"x1[{index // width}, {index % width}]"
     return f"{name} is missed by {float(entry.miss) / float(tol):.2g} times what its size allows"
-
-
-def _precision(dtype: np.dtype) -> str:
-    return "double" if is_double(dtype) else "single"
 
 
 def _state_matrices(system: System, T: float) -> np.ndarray:
@@ -121,7 +117,7 @@ def _too_much_growth(matrices: np.ndarray, failed: Failed) -> str | None:
     shorter = 0.8 * T * bearable / decades
     horizon = f"{max(int(shorter), 1)} step(s)" if system.discrete else f"about {shorter:.2g}"
     return (
-        f"the open loop is too sensitive for {_precision(system._dtype)} precision, as an unstable "
+        f"the open loop is too sensitive for {precision(system._dtype)} precision, as an unstable "
         f"mode grows by a factor of 1e{decades:.0f} over the horizon; take a shorter horizon, of "
         f"{horizon}" + ("" if is_double(system._dtype) else ", or use double precision")
     )

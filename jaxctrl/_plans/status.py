@@ -163,9 +163,13 @@ def first_failure(failures: dict[Status, Bool[Array, ""]]) -> Int[Array, ""]:
     return status
 
 
+def precision(dtype: np.dtype) -> str:
+    return "double" if is_double(dtype) else "single"
+
+
 def explain(status: Status, dtype: np.dtype) -> str:
     """The cause of a failure and what may help."""
-    text = _EXPLANATIONS[status].format(precision="double" if is_double(dtype) else "single")
+    text = _EXPLANATIONS[status].format(precision=precision(dtype))
     if is_double(dtype) or "{precision}" not in _EXPLANATIONS[status]:
         return text
     return text + ", or use double precision"

@@ -59,7 +59,7 @@ def gradient(
     """The same, with its gradient from the costate p: -2∫px*dt in A, and -2∫pu*dt in B."""
 
     def solve(model: Model, ends: Ends, polynomials: int | None) -> tuple[Any, Array]:
-        room = _room(model, BATCH_ROOM if model.T.ndim else ROOM)
+        room = room_for(model, BATCH_ROOM if model.T.ndim else ROOM)
         response = respond(model, _MOST_DOUBLINGS, polynomials)
         found, c, errors, would_land = _unrefined(response, ends)
         trusted = (would_land & (errors.costate <= _loosely(found)))[0]
@@ -85,7 +85,7 @@ def gradient(
 
 def plan(model: Model, ends: Ends, room: int) -> tuple[Plan, Trust]:
     """A plan of at most `room` steps. Its energy has no derivative."""
-    room = _room(model, room)
+    room = room_for(model, room)
 
     def solve(model: Model, ends: Ends, polynomials: int | None) -> tuple[Any, Trust]:
         response, refined = _simulated(model, ends, polynomials, room, False)
@@ -115,7 +115,7 @@ def energies(
 ) -> tuple[Energies, Trust]:
     """The energies of many transitions, or of each input in them."""
     is_simulated = per_input or model.weights is not None
-    room = _room(model, TABLE_ROOM)
+    room = room_for(model, TABLE_ROOM)
 
     def solve(model: Model, ends: Ends) -> tuple[Array, Trust]:
         if is_simulated:
@@ -169,7 +169,7 @@ def _is_factored(model: Model) -> bool:
     return model.is_small and model.weights is None
 
 
-def _room(model: Model, steps: int) -> int:
+def room_for(model: Model, steps: int) -> int:
     return steps * (8 if model.system.discrete else 1)
 
 
