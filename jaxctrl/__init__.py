@@ -34,6 +34,7 @@ from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.cost import QuadraticCost
 from jaxctrl._systems.higher_order import HigherOrderSystem
 from jaxctrl._systems.linear import LinearSystem
+from jaxctrl._systems.nonlinear import NonlinearSystem
 from jaxctrl._systems.second_order import SecondOrderSystem
 from jaxctrl._systems.semilinear import SemilinearSystem
 from jaxctrl._systems.time_varying import TimeVaryingSystem
@@ -49,6 +50,7 @@ __all__ = [
     "Controllability",
     "HigherOrderSystem",
     "LinearSystem",
+    "NonlinearSystem",
     "Observability",
     "Plan",
     "QuadraticCost",

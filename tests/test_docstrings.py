@@ -15,7 +15,8 @@ DOCS = Path(__file__).parent.parent / "docs"
 NAMES = {
     jc: """
         BilinearSystem CanonicalForm Contraction ContractionJacobian Controllability
-        HigherOrderSystem LinearSystem Observability Plan QuadraticCost SecondOrderSystem
+        HigherOrderSystem LinearSystem NonlinearSystem Observability Plan QuadraticCost
+        SecondOrderSystem
         SemilinearSystem Status SteeringError TimeVaryingSystem Trajectory Verification as_system
         canonical_form classical compound_matrix contraction contraction_jacobian controllability
         controllability_margin controllability_matrix cosm enable_cache estimate_lipschitz examples

@@ -26,7 +26,7 @@ def iterate(
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, x, samples, energy, peak = state
         u = problem.u(k)
-        x = problem.system._next_state(x, u, scale)
+        x = problem.system._next_state(k.astype(scale.dtype), x, u, scale)
         if len(times):
             # Each row is overwritten until its own time has come.
             samples = samples.at[jnp.searchsorted(ordered, k + 1)].set(x, mode="drop")

@@ -5,17 +5,18 @@ from typing import Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Real
 
-from jaxctrl._tracing.arrays import is_traced
+from jaxctrl._tracing.arrays import is_traced, real_dtype
 
 
 class System(eqx.Module):
     """A system whose state has `order` blocks: the position, then its derivatives.
 
-    Its first-order form is z' = A(t)z + B(t)u, with `_force` added to the last block if it is
-    not linear. A bilinear system has no such form, and supplies only `_next_state`.
+    Every kind has a `_rate`. For most it is A(t)z + B(t)u, with `_force` added to the last block
+    if the system is not linear. The other kinds refuse `_coefficients` and `_linear_part`.
     """
 
     C: eqx.AbstractVar[Inexact[Array, "p n"] | None]
@@ -66,19 +67,38 @@ class System(eqx.Module):
         """What a term on the right-hand side adds to the highest derivative."""
         return right
 
-    def _next_state(
-        self, x: Inexact[Array, " N"], u: Inexact[Array, " m"], scale: Real[Array, ""]
+    def _rate(
+        self, t: Real[Array, ""], z: Inexact[Array, " N"], u: Inexact[Array, " m"]
     ) -> Inexact[Array, " N"]:
-        """One step in discrete time, where x and the result are `scale` times the state."""
-        A, B = self._coefficients(0 * scale)
-        return A @ x + B @ (scale * u)
+        """z' for the first-order state z, or in discrete time the state after step t."""
+        (A, B), n = self._coefficients(t), self._size
+        linear = A @ z + B @ u
+        return (
+            linear if self._is_linear else linear + jnp.pad(self._force(t, z[:n]), (len(z) - n, 0))
+        )
+
+    def _jacobians(
+        self, t: Real[Array, ""], z: Inexact[Array, " N"], u: Inexact[Array, " m"]
+    ) -> tuple[Inexact[Array, "N N"], Inexact[Array, "N m"]]:
+        """The derivatives of `_rate` in z and in u."""
+        return self._coefficients(t) if self._is_linear else jax.jacfwd(self._rate, (1, 2))(t, z, u)
+
+    def _next_state(
+        self,
+        k: Real[Array, ""],
+        z: Inexact[Array, " N"],
+        u: Inexact[Array, " m"],
+        scale: Real[Array, ""],
+    ) -> Inexact[Array, " N"]:
+        """One step in discrete time, where z and the result are `scale` times the state."""
+        if self._is_linear:
+            return self._rate(k, z, scale * u)
+        return scale * self._rate(k, z / scale, u)
 
     def _highest_derivative(
         self, t: Real[Array, ""], state: Inexact[Array, " N"], u: Inexact[Array, " m"]
     ) -> Inexact[Array, " n"]:
-        (A, B), n = self._coefficients(t), self._size
-        linear = A[-n:] @ state + B[-n:] @ u
-        return linear if self._is_linear else linear + self._force(t, state[:n])
+        return self._rate(t, state, u)[-self._size :]
 
     @property
     def _size(self) -> int:
@@ -92,6 +112,11 @@ class System(eqx.Module):
     @property
     def _dtype(self) -> np.dtype:
         return self._layout.dtype
+
+    @property
+    def _precision(self) -> np.dtype | None:
+        """The least real type to compute in, or None to follow the states."""
+        return real_dtype(self._dtype)
 
     def __str__(self) -> str:
         leaves = jax.tree.leaves(self)

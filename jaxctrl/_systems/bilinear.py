@@ -65,10 +65,13 @@ class BilinearSystem(System):
     def _layout(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((*self.A.shape[:-1], 1), self.A.dtype)
 
-    def _next_state(
-        self, x: Inexact[Array, " n"], u: Inexact[Array, " 1"], scale: Real[Array, ""]
+    def _rate(
+        self, t: Real[Array, ""], z: Inexact[Array, " n"], u: Inexact[Array, " 1"]
     ) -> Inexact[Array, " n"]:
-        return self.A @ x + u * x
+        return self.A @ z + u * z
+
+    def _next_state(self, k: Array, z: Array, u: Array, scale: Array) -> Inexact[Array, " n"]:
+        return self._rate(k, z, u)
 
     @property
     def _is_linear(self) -> bool:

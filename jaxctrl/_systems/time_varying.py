@@ -92,6 +92,21 @@ class TimeVaryingSystem(System):
         return eqx.tree_at(lambda system: system._blank, self, self._blank.astype(dtype))
 
 
+def read_switches(discrete: Any, jumps: Any) -> tuple[bool, Float[Array, " jumps"] | None]:
+    """The kind of time, and the times of jumps, which only continuous time has."""
+    if not isinstance(discrete, bool | np.bool_):
+        raise ValueError(f"discrete must be True or False, but is {discrete!r}.")
+    times = read_jumps(jumps)
+    if discrete and times is not None:
+        raise ValueError("jumps has no meaning in discrete time; leave it out.")
+    return bool(discrete), times
+
+
+def time_argument(discrete: bool, dtype: Any = float) -> jax.ShapeDtypeStruct:
+    """The time as a user's function gets it. A step is an integer, so that it can index a table."""
+    return jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int if discrete else dtype))
+
+
 def _read(value: Any, name: str, read: Callable[[Any], Numbers]) -> tuple[Formula | None, Numbers]:
     """A function's formula, and the numbers of a constant or zeros like a function's result."""
     if not callable(value):

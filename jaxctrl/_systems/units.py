@@ -20,7 +20,7 @@ from jaxctrl._tracing.compilation import compiled
 
 
 class InUnits(System):
-    """The first-order form of a time-varying or semilinear system, with the state z/scale."""
+    """The first-order form of a system that is not a pair of matrices, with the state z/scale."""
 
     original: System
     scale: Float[Array, " N"]
@@ -41,6 +41,9 @@ class InUnits(System):
 
     def _coefficients(self, t: Real[Array, ""]) -> tuple[Array, Array]:
         return _similar(*self.original._coefficients(t), self.scale)
+
+    def _rate(self, t: Real[Array, ""], z: Inexact[Array, " N"], u: Array) -> Inexact[Array, " N"]:
+        return self.original._rate(t, z * self.scale, u) / self.scale
 
     @property
     def _is_linear(self) -> bool:
@@ -87,7 +90,7 @@ def in_units(system: System, task: Task, scale: Float[Array, " N"]) -> tuple[Sys
 
 def system_in_units(system: System, scale: Float[Array, " N"]) -> System:
     if not isinstance(system, TimeInvariantSystem | BilinearSystem):
-        return InUnits(original=system, scale=scale)
+        return InUnits(original=system, scale=scale, discrete=system.discrete)
     # Known numbers stay known inside a `jit`, where they guide the choice of a mesh.
     with jax.ensure_compile_time_eval():
         return _constant_in_units(system, scale)

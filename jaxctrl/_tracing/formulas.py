@@ -60,13 +60,27 @@ def trace(
     name: str,
     finish: Callable[[Any], Array],
     *arguments: jax.ShapeDtypeStruct,
+    form: str | None = None,
+    hint: str | None = None,
 ) -> Formula:
-    """`finish(function(*arguments))` as a formula. `name` is for error messages."""
-    _require_arguments(function, name, len(arguments))
+    """`finish(function(*arguments))` as a formula.
+
+    Error messages call it `name`(`form`), where `form` is by default the first of "t, x, u". With a
+    `hint` that describes the arguments, a bad index or shape inside it becomes a `ValueError`.
+    """
+    form = form or ", ".join("txu"[: len(arguments)])
+    _require_arguments(function, name, form)
     parameters, rest = eqx.partition(function, eqx.is_inexact_array)
 
     def call(parameters: Any, *arguments: Array) -> Array:
-        return finish(eqx.combine(parameters, rest)(*arguments))
+        try:
+            result = eqx.combine(parameters, rest)(*arguments)
+        except (IndexError, TypeError, ValueError) as error:
+            if hint is None or isinstance(error, _NEEDS_VALUES):
+                raise
+            cause = str(error).partition("\n")[0].rstrip(".")
+            raise ValueError(f"{name}({form}) fails when called ({cause}). {hint}") from error
+        return finish(result)
 
     try:
         with _checked_indices():
@@ -98,7 +112,7 @@ def _shared(program: Program) -> Program:
 def _jaxpr(call: Callable[..., Array], parameters: Any, arguments: tuple[Any, ...]) -> Any:
     try:
         return jax.make_jaxpr(call)(parameters, *arguments)
-    except TypeError:
+    except (TypeError, ValueError):
         if not (axes := jax.sharding.get_abstract_mesh().manual_axes):
             raise
 
@@ -109,15 +123,14 @@ def _jaxpr(call: Callable[..., Array], parameters: Any, arguments: tuple[Any, ..
     return jax.make_jaxpr(varying)(parameters, *arguments)
 
 
-def _require_arguments(function: Callable[..., Any], name: str, count: int) -> None:
+def _require_arguments(function: Callable[..., Any], name: str, form: str) -> None:
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):  # Some built-in functions have none.
         return
     try:
-        signature.bind(*range(count))
+        signature.bind(*form.split(","))
     except TypeError as error:
-        form = ", ".join("tx"[:count])
         raise ValueError(
             f"{name} is called as {name}({form}), but takes ({', '.join(signature.parameters)}); "
             f"wrap it in `lambda {form}: ...`."
