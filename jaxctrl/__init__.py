@@ -4,7 +4,7 @@
 from jaxctrl._files import signals as _signals  # noqa: F401
 
 # isort: split
-from jaxctrl import classical, examples, networks
+from jaxctrl import classical, constraints, examples, networks
 from jaxctrl._collocation.responses import gramian, gramian_factor, transition_matrix
 from jaxctrl._controllability.canonical import CanonicalForm, canonical_form
 from jaxctrl._controllability.feedback import feedback
@@ -31,12 +31,13 @@ from jaxctrl._steering import minimum_energy, refine, steer
 from jaxctrl._sweep import sweep
 from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.convert import as_system
-from jaxctrl._systems.cost import QuadraticCost
+from jaxctrl._systems.cost import Cost, QuadraticCost
 from jaxctrl._systems.higher_order import HigherOrderSystem
 from jaxctrl._systems.linear import LinearSystem
 from jaxctrl._systems.nonlinear import NonlinearSystem
 from jaxctrl._systems.second_order import SecondOrderSystem
 from jaxctrl._systems.semilinear import SemilinearSystem
+from jaxctrl._systems.specification import FreeTime
 from jaxctrl._systems.time_varying import TimeVaryingSystem
 from jaxctrl._tracing.cache import enable_cache
 
@@ -48,6 +49,8 @@ __all__ = [
     "Contraction",
     "ContractionJacobian",
     "Controllability",
+    "Cost",
+    "FreeTime",
     "HigherOrderSystem",
     "LinearSystem",
     "NonlinearSystem",
@@ -65,6 +68,7 @@ __all__ = [
     "canonical_form",
     "classical",
     "compound_matrix",
+    "constraints",
     "contraction",
     "contraction_jacobian",
     "controllability",

@@ -14,11 +14,12 @@ DOCS = Path(__file__).parent.parent / "docs"
 # Programs rely on these. None may go, and one that is added is supported for good.
 NAMES = {
     jc: """
-        BilinearSystem CanonicalForm Contraction ContractionJacobian Controllability
+        BilinearSystem CanonicalForm Contraction ContractionJacobian Controllability Cost FreeTime
         HigherOrderSystem LinearSystem NonlinearSystem Observability Plan QuadraticCost
         SecondOrderSystem
         SemilinearSystem Status SteeringError TimeVaryingSystem Trajectory Verification as_system
-        canonical_form classical compound_matrix contraction contraction_jacobian controllability
+        canonical_form classical compound_matrix constraints
+        contraction contraction_jacobian controllability
         controllability_margin controllability_matrix cosm enable_cache estimate_lipschitz examples
         expm feedback gramian gramian_factor load_matrix load_system minimum_energy networks
         observability plot plucker_matrix refine save_plan simulate sinm steer sweep
@@ -28,6 +29,7 @@ NAMES = {
         CanonicalForm SpectralForm canonical_form cayley_hamilton_coefficients ode_system
         peano_baker spectral_form spectral_solution sylvester_formula sylvester_matrices
     """,
+    jc.constraints: "inputs path states waypoint",
     jc.examples: """
         Problem pendulum satellite sharma_george_linear sharma_george_semilinear tie_bilinear
     """,

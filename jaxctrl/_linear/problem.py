@@ -125,7 +125,9 @@ def with_constants(M: Inexact[Array, "N N"], size: int, diagonal: int) -> Array:
 def read_problem(
     system: TimeInvariantSystem, task: Task, T: Array, tol: Array, weights: Weights | None = None
 ) -> tuple[Model, Ends]:
-    model = Model(system, T, weights, task.output, task.target.shape[-2])
+    if task.is_free:
+        raise ValueError("x1 must be a target here; only steer takes x1=None for a free end.")
+    model = Model(system, T, weights, task.matrix(), task.target.shape[-2])
     return model, Ends(task.start, task.target, tol)
 
 

@@ -3,6 +3,8 @@
 1. The miss, which is the distance from the target over max(‖x0‖, ‖x1‖), is at most `tol`.
 2. Each entry of the target is met within `tol` of the largest size that it has at the ends or
    along the motion, or else within the rounding that the whole state and the forces on it leave.
+3. The violation, which is the most by which a constraint is broken over the size of what it
+   constrains, is at most `tol`.
 """
 
 from typing import Any, NamedTuple
@@ -18,11 +20,16 @@ from jaxctrl._plans.plan import Path, Plan
 from jaxctrl._plans.status import Entry, Status, first_failure
 from jaxctrl._systems.base import System
 from jaxctrl._systems.bilinear import BilinearSystem
+from jaxctrl._systems.limits import Constraints, Waypoint
 from jaxctrl._systems.linear import TimeInvariantSystem
+from jaxctrl._systems.options import default_tolerance
+from jaxctrl._systems.specification import Specification
 from jaxctrl._tracing.arrays import epsilon
 
 # How many roundings of the whole state, and of the inputs' push on it, rule 2 allows an entry.
 ROUNDINGS = 64
+# The slopes of a path constraint only set its size, so one sample in this many will do.
+_STRIDE = 16
 
 
 def lands(miss: Any, tol: Any) -> Any:
@@ -30,10 +37,35 @@ def lands(miss: Any, tol: Any) -> Any:
     return miss <= tol
 
 
-def miss_scale(start: Float[Array, "..."], target: Float[Array, "..."]) -> Float[Array, "..."]:
-    """What a miss is relative to, from the lengths of x0 and x1."""
+def miss_scale(
+    start: Float[Array, "..."], target: Float[Array, "..."], floor: Float[Array, ""] | float = 0
+) -> Float[Array, "..."]:
+    """What a miss is relative to, from the lengths of x0 and x1 and the `force_floor`."""
     scale = jnp.maximum(start, target)
-    return jnp.where(scale > 0, scale, 1)
+    return jnp.where(scale > 0, jnp.where(scale < floor, floor, scale), 1)
+
+
+def force_floor(
+    system: System, x0: Inexact[Array, "..."], T: Array, scale: Float[Array, " N"] | None = None
+) -> Float[Array, ""] | float:
+    """The least size of the ends against which a system's own force lets a miss be measured.
+
+    An input that holds a weight up cancels it only to rounding, however near the target is. Only
+    a force that stays at the origin counts, and ends that are zero are measured against 1, so the
+    floor is never above that.
+    """
+    if system._is_linear or isinstance(system, BilinearSystem):
+        return 0
+    system, x0, T = lax.stop_gradient((system, x0.ravel(), T))
+    times = T * np.linspace(0.03, 0.97, 7, dtype=T.dtype)
+    times, u = jnp.floor(times) if system.discrete else times, jnp.zeros(system._inputs, x0.dtype)
+
+    def force(z: Array) -> Array:
+        rates = jax.vmap(lambda t: system._rate(t, z, u))(times)
+        return norm(rates if scale is None else rates / scale, axis=1).max()
+
+    least = _finite_size(jnp.nanmin(jax.vmap(force)(jnp.stack([x0, 0 * x0]))))
+    return jnp.minimum(16 * epsilon(T.dtype) / default_tolerance(T.dtype) * T * least, 1)
 
 
 def entry_misses(measured: Any, estimated: Any, sizes: Any, rounding: Any, tol: Any) -> Any:
@@ -49,6 +81,8 @@ def entry_misses(measured: Any, estimated: Any, sizes: Any, rounding: Any, tol: 
 
 
 def worst_entry(misses: Float[Array, "p ..."]) -> Entry:
+    if len(misses) == 0:
+        misses = jnp.zeros((1, *misses.shape[1:]), misses.dtype)
     return Entry(jnp.argmax(misses, axis=0).astype(np.int32), misses.max(axis=0))
 
 
@@ -59,16 +93,19 @@ def motion_rounding(
     peaks: Float[Array, " N"],
     energy: Float[Array, ""],
     strengths: Float[Array, " p"] | float = np.inf,
+    coefficients: tuple[Float[Array, "N N"], Float[Array, "N m"]] | None = None,
 ) -> Float[Array, " p"]:
     """For each entry of Cx(T), the rounding that the whole state and the forces on it leave.
 
     `peaks` is the largest size of each state, and `strengths` how far an input of unit energy can
     move each entry. A nonlinear force is left out: it either moves the state, or cancels one of
-    these.
+    these. A system without a linear part needs the `coefficients` that `largest_slopes` gives.
     """
     if isinstance(system, BilinearSystem):
         return ROUNDINGS * epsilon(T.dtype) * norm(C, axis=1) * norm(peaks)
-    if isinstance(system._linear_part, TimeInvariantSystem):
+    if coefficients is not None:
+        A, B = map(abs, coefficients)
+    elif isinstance(system._linear_part, TimeInvariantSystem):
         A, B = map(abs, system._coefficients(T))
     else:
         times = T * np.linspace(0.03, 0.97, 7, dtype=T.dtype)
@@ -77,6 +114,100 @@ def motion_rounding(
     push = jnp.minimum(rows * norm(B) * jnp.sqrt(T), strengths) * jnp.sqrt(energy)
     pull = T * abs(C) @ (A @ peaks)
     return lax.stop_gradient(epsilon(T.dtype) * (ROUNDINGS * (rows * norm(peaks) + push) + pull))
+
+
+def largest_slopes(
+    system: System, t: Float[Array, " k"], z: Float[Array, "k N"], u: Float[Array, "k m"]
+) -> tuple[Float[Array, "N N"], Float[Array, "N m"]]:
+    """The largest sizes of ∂f/∂z and ∂f/∂u at some samples of a motion."""
+    slopes = jax.vmap(system._jacobians)(t, z, u)
+    A, B = (_finite_size(M).max(axis=0) for M in lax.stop_gradient(slopes))
+    return A, B
+
+
+def violations(
+    constraints: Constraints,
+    t: Float[Array, " k"],
+    z: Float[Array, "k N"],
+    u: Float[Array, "k m"],
+    discrete: bool,
+    scale: Float[Array, " N"] | None = None,
+) -> Float[Array, "k q"]:
+    """Rule 3: by how much each row is broken at each sample, over the size of that row.
+
+    The samples reach to T. The size of a bound is the larger of its limits and of what it bounds.
+    That of a path constraint is Σ|∂g/∂v|·|v| over the states and inputs v, so that a g which is
+    far below zero elsewhere hides nothing. A row that is NaN gives NaN. There is no derivative.
+    """
+    constraints, t, z, u = lax.stop_gradient((constraints, t, z, u))
+    values, (low, high) = jax.vmap(constraints.values)(t, z, u), constraints.limits()
+    broken = jnp.maximum(
+        *(
+            jnp.where(jnp.isinf(limit), 0, sign * (values - limit))
+            for limit, sign in [(low, -1), (high, 1)]
+        )
+    )
+    broken = jnp.maximum(broken, 0)
+    if discrete:
+        # No input acts at step T. The first state tells that from a g which is NaN at the last.
+        T, absent = t.max(), jnp.full_like(u[0], jnp.nan)
+        ends = jnp.stack([z[t.argmin()], z[t.argmax()]])
+        reads_u = jnp.isnan(jax.vmap(lambda z: constraints.values(T, z, absent))(ends)).all(axis=0)
+        broken = jnp.where((t == T)[:, None] & reads_u, 0, broken)
+    least_z, least_u = (
+        _least_sizes(_finite_size(z).max(axis=0), scale),
+        _least_sizes(_finite_size(u).max(axis=0)),
+    )
+    bounded = constraints.bounded_rows
+    floors = (
+        least_u[np.array(constraints.bounded_inputs, int)],
+        least_z[np.array(constraints.bounded_states, int)],
+    )
+    sizes = _finite_size(jnp.vstack([values, low, high])[:, :bounded]).max(axis=0)
+    sizes = jnp.maximum(sizes, jnp.concatenate(floors))
+    if constraints.paths:
+
+        def size(t: Array, z: Array, u: Array) -> Array:
+            of_z, of_u = map(_finite_size, jax.jacfwd(constraints.values, (1, 2))(t, z, u))
+            return (of_z @ jnp.maximum(abs(z), least_z) + of_u @ jnp.maximum(abs(u), least_u))[
+                bounded:
+            ]
+
+        # A row may act only for a moment, so its worst sample is among those taken.
+        taken = jnp.concatenate([np.arange(0, len(t), _STRIDE), broken[:, bounded:].argmax(axis=0)])
+        slopes = jax.vmap(size)(t[taken], z[taken], u[taken])
+        of_paths = _finite_size(jnp.vstack([slopes, broken[:, bounded:]])).max(axis=0)
+        sizes = jnp.concatenate([sizes, of_paths])
+    return broken / jnp.where(sizes > 0, sizes, 1)
+
+
+def waypoint_violation(
+    waypoint: Waypoint,
+    z: Float[Array, " N"],
+    peaks: Float[Array, " N"],
+    scale: Float[Array, " N"] | None = None,
+) -> Float[Array, ""]:
+    """Rule 3 for a waypoint, from the state at its time and the largest size of each state."""
+    waypoint, z, peaks = lax.stop_gradient((waypoint, z, peaks))
+    peaks = jnp.maximum(peaks, _least_sizes(peaks, scale))
+    sizes = jnp.maximum(abs(waypoint.task.jacobian(z)) @ peaks, abs(waypoint.target))
+    return (abs(waypoint.reached(z) - waypoint.target) / jnp.where(sizes > 0, sizes, 1)).max()
+
+
+def _least_sizes(peaks: Float[Array, " N"], scale: Float[Array, " N"] | None = None) -> Array:
+    """The size below which `tol` of an entry is less than the rounding of the whole vector."""
+    units = jnp.ones_like(peaks) if scale is None else scale
+    return (
+        ROUNDINGS
+        * epsilon(peaks.dtype)
+        / default_tolerance(peaks.dtype)
+        * norm(peaks / units)
+        * units
+    )
+
+
+def _finite_size(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), abs(array), 0)
 
 
 class Landing(NamedTuple):
@@ -90,9 +221,20 @@ class Landing(NamedTuple):
     entry: Entry
     # Whether the solve itself fell short in an entry, by far more than that entry's rounding.
     entry_is_short: Bool[Array, "..."] | bool = False
+    # Rule 3. A number for each row and then each waypoint lets a failure name the worst.
+    violation: Float[Array, "*constraints"] | None = None
 
     @property
     def misses(self) -> Bool[Array, "..."]:
+        """Whether any of the three rules is broken."""
+        return self._misses_target | self.violates
+
+    @property
+    def violates(self) -> Bool[Array, ""] | bool:
+        return self.violation is not None and ~lands(self.violation, self.tol).all()
+
+    @property
+    def _misses_target(self) -> Bool[Array, "..."]:
         return ~(lands(self.miss, self.tol) & lands(self.entry.miss, self.tol))
 
     def is_unreachable(self, margin: float) -> Bool[Array, "..."]:
@@ -113,7 +255,10 @@ class Landing(NamedTuple):
         """The first of a method's own failures that holds. A miss is one whatever they say."""
         status = first_failure(failures)
         unexplained = (status == Status.OK) & self.misses
-        return jnp.where(unexplained, np.int32(Status.ILL_CONDITIONED), status)
+        cause = np.int32(Status.ILL_CONDITIONED)
+        if self.violation is not None:
+            cause = jnp.where(self._misses_target, cause, np.int32(Status.UNRESOLVED))
+        return jnp.where(unexplained, cause, status)
 
     def plan(
         self,
@@ -125,11 +270,17 @@ class Landing(NamedTuple):
         iterations: Int[Array, ""] | int = 0,
         step_sizes: Float[Array, " kept"] | None = None,
         attempted: Bool[Array, ""] | None = None,
+        specification: Specification | None = None,
     ) -> Plan:
         """The plan that reports it. Unless the input was `attempted`, the miss is infinite."""
         attempted = status != Status.INVALID_INPUT if attempted is None else attempted
         status = jnp.where(status == Status.OK, self.status({}), status)
         step_sizes = jnp.zeros(0, energy.dtype) if step_sizes is None else step_sizes
+        violation, broken = self.violation, None
+        if violation is not None:
+            violation = jnp.where(attempted & ~jnp.isnan(violation), violation, jnp.inf)
+            broken = jnp.argmax(violation).astype(np.int32) if violation.size > 1 else None
+            violation = violation.max(initial=0)
         return Plan(
             energy=jnp.where(status == Status.OK, energy, jnp.inf),
             miss=jnp.where(attempted & ~jnp.isnan(self.miss), self.miss, jnp.inf),
@@ -140,4 +291,7 @@ class Landing(NamedTuple):
             _step_sizes=jnp.nan_to_num(step_sizes, nan=-1),
             _path=path,
             _entry=self.entry._replace(miss=jnp.nan_to_num(self.entry.miss)),
+            _specification=specification,
+            _violation=violation,
+            _broken=broken,
         )

@@ -16,6 +16,7 @@ from jaxctrl._plans.causes import Failed, diagnose
 from jaxctrl._plans.status import Entry, Status, fail_at_run_time, failure
 from jaxctrl._systems.base import System
 from jaxctrl._systems.options import read_derivative
+from jaxctrl._systems.specification import Constraints, Specification
 from jaxctrl._systems.states import Task
 from jaxctrl._systems.summaries import (
     batch_summary,
@@ -106,11 +107,25 @@ class Plan(eqx.Module):
     _condition: Float[Array, ""]
     _path: Path
     _entry: Entry
+    _specification: Specification | None = eqx.field(default=None, kw_only=True)
+    _violation: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    # Which of the constraints' `names` is broken most, if there is a choice.
+    _broken: Int[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        """Whether the plan lands: `miss <= tol`, and each entry is met on its own terms."""
+        """Whether `miss` and `violation` are at most `tol`, and each entry of the target is met."""
         return self.status == Status.OK
+
+    @property
+    def violation(self) -> Float[Array, ""]:
+        """The most by which a constraint is broken, over the size of what it constrains.
+
+        Times between the nodes of the mesh count too. Without constraints it is zero.
+        """
+        if self._violation is None:
+            return jax.device_put(np.zeros(self.miss.shape, self.miss.dtype))
+        return self._violation
 
     @property
     @without_debugging
@@ -143,13 +158,13 @@ class Plan(eqx.Module):
         return _without_lone_row(self._task.start)
 
     @property
-    def x1(self) -> Inexact[Array, "*rows p"]:
-        """The target. It has rows if derivatives of the position are prescribed too."""
-        return _without_lone_row(self._task.target)
+    def x1(self) -> Inexact[Array, "*rows p"] | None:
+        """The target, or None for a free end. It has rows if derivatives are prescribed too."""
+        return None if self._task.is_free else _without_lone_row(self._task.target)
 
     @property
-    def output(self) -> Inexact[Array, "p n"] | None:
-        """The matrix C of an output target, or None."""
+    def output(self) -> Inexact[Array, "p n"] | Callable[[Any], Array] | None:
+        """The matrix C or the function of x that the target is the value of, or None."""
         return self._task.output
 
     @property
@@ -198,6 +213,10 @@ class Plan(eqx.Module):
     @property
     def _task(self) -> Task:
         return self._path.task
+
+    @property
+    def _constraints(self) -> Constraints | None:
+        return None if self._specification is None else self._specification.constraints
 
     @property
     def _has_cost(self) -> bool:

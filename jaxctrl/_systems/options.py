@@ -9,9 +9,13 @@ from jaxctrl._systems.base import System
 from jaxctrl._tracing.arrays import cast, is_double, is_traced, read, real_dtype
 
 
+def default_tolerance(dtype: np.dtype) -> float:
+    return 1e-6 if is_double(dtype) else 1e-3
+
+
 def read_tolerance(tol: Any, dtype: np.dtype) -> Float[Array, ""]:
     """A positive number, or the default of the precision for None."""
-    numbers = read((1e-6 if is_double(dtype) else 1e-3) if tol is None else tol, "tol")
+    numbers = read(default_tolerance(dtype) if tol is None else tol, "tol")
     values = numbers.values
     if values.ndim or np.iscomplexobj(values) or not (is_traced(values) or values > 0):
         raise ValueError(f"tol must be one positive number, but is {tol}.")

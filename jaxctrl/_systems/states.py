@@ -3,30 +3,87 @@
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool, Inexact
 
 from jaxctrl._systems.base import System
 from jaxctrl._systems.checks import read_output_matrix
-from jaxctrl._tracing.arrays import Numbers, cast, common_dtype, is_traced, read, real_dtype
+from jaxctrl._systems.functions import length, read_vector_function, require_real
+from jaxctrl._tracing.arrays import Numbers, cast, common_dtype, is_traced, read
+from jaxctrl._tracing.formulas import Formula
 
 Kind = TypeVar("Kind", bound=System)
+
+_MATRIX_ONLY = "output must be a matrix here; only steer takes a function of x as its output."
 
 
 class Task(eqx.Module):
     """Where a system starts and what it must reach."""
 
     start: Inexact[Array, "order n"]
-    # One row for each derivative that is prescribed, the position's first.
+    # One row for each derivative that is prescribed, the position's first. A free end has p = 0.
     target: Inexact[Array, "rows p"]
-    output: Inexact[Array, "p n"] | None
+    # A matrix, or a function of the position.
+    output: Inexact[Array, "p n"] | Formula | None
+
+    @staticmethod
+    def of(start: Array, target: Numbers, output: Numbers | Formula | None) -> "Task":
+        """In the type of `start`."""
+        C = cast(output, start.dtype) if isinstance(output, Numbers) else output
+        return Task(start, cast(target, start.dtype), C)
+
+    @property
+    def is_free(self) -> bool:
+        return self.target.shape[-1] == 0
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether there is a target, and it is a state or a matrix times one."""
+        return not (self.is_free or isinstance(self.output, Formula))
+
+    def matrix(self) -> Inexact[Array, "p n"] | None:
+        """The output, for a method that cannot take a function."""
+        if isinstance(self.output, Formula):
+            raise ValueError(_MATRIX_ONLY)
+        return self.output
 
     def selector(self) -> Inexact[Array, "rows*p order*n"]:
         """The matrix that takes the final first-order state to the flattened target."""
-        (order, size), dtype = self.start.shape[-2:], self.start.dtype
-        output = jnp.eye(size, dtype=dtype) if self.output is None else self.output
-        return jnp.kron(jnp.eye(self.target.shape[-2], order, dtype=dtype), output)
+        (order, size), (rows, p), C = self.start.shape[-2:], self.target.shape[-2:], self.matrix()
+        output = jnp.eye(p, size, dtype=self.start.dtype) if C is None else C
+        return jnp.kron(jnp.eye(rows, order, dtype=self.start.dtype), output)
+
+    def reached(self, z: Inexact[Array, " N"]) -> Inexact[Array, " rows*p"]:
+        """What must equal the flattened target, at the first-order state z."""
+        (rows, p), output = self.target.shape, self.output
+        if output is None:
+            return z[: rows * p]
+        blocks = z.reshape(self.start.shape)[:rows]
+        if not isinstance(output, Formula):
+            return (blocks @ output.T).ravel()
+        return jnp.concatenate([_derivative(output, blocks[: k + 1]) for k in range(rows)])
+
+    def jacobian(self, z: Inexact[Array, " N"]) -> Inexact[Array, "rows*p N"]:
+        """That of `reached`, with zero where it has no finite slope."""
+        if not isinstance(self.output, Formula):
+            return self.selector()
+        C = jax.jacfwd(self.reached)(z)
+        return jnp.where(jnp.isfinite(C), C, 0)
+
+    def valid(self) -> Bool[Array, ""]:
+        """What cannot be checked under a trace."""
+        C = None if isinstance(self.output, Formula) else self.output
+        parts = (part for part in (self.start, self.target, C) if part is not None)
+        return jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
+
+
+def _derivative(output: Formula, blocks: Array) -> Array:
+    """The k-th derivative of an output in time, from the position and its first k."""
+    if len(blocks) == 1:
+        return output(blocks[0])
+    return jax.jvp(lambda lower: _derivative(output, lower), (blocks[:-1],), (blocks[1:],))[1]
 
 
 def read_rows(value: Any, name: str, width: int, order: int, entry: str = "state") -> Numbers:
@@ -54,7 +111,7 @@ def read_start(system: System, x0: Any) -> Numbers:
 
 def numbers_of(system: System) -> Numbers:
     """A system's part in the choice of a common type."""
-    return Numbers("system", np.zeros(0, system._dtype), real_dtype(system._dtype))
+    return Numbers("system", np.zeros(0, system._dtype), system._precision)
 
 
 def read_output(system: System, output: Any) -> Numbers | None:
@@ -66,20 +123,43 @@ def read_output(system: System, output: Any) -> Numbers | None:
                 "it to feedthrough; pass the matrix itself as output=C."
             )
         output = system.C if output else None
+    if callable(output):
+        raise ValueError(_MATRIX_ONLY)
     if is_traced(output) and getattr(output, "dtype", None) == np.bool_ and output.ndim == 0:
         raise ValueError('output=True cannot be traced; use static_argnames="output" in jax.jit.')
     return read_output_matrix(output, system._size, "output")
+
+
+def read_target(
+    system: System, x1: Any, output: Any, name: str = "x1"
+) -> tuple[Numbers, Numbers | Formula | None]:
+    """The rows of a target, and the matrix or the function that it is the value of."""
+    if not callable(output):
+        C = read_output(system, output)
+        width, entry = (system._size, "state") if C is None else (len(C.values), "output")
+        return read_rows(x1, name, width, system.order, entry), C
+    formula = read_vector_function(system, output, "output(x)")
+    return read_rows(x1, name, length(formula), system.order, "output"), formula
 
 
 def read_task(system: Kind, x0: Any, x1: Any, output: Any) -> tuple[Kind, Task]:
     """Check a steering problem, and bring the system and the states to one type."""
     if system._inputs == 0:
         raise ValueError("The system has no inputs to steer it with; give it an input matrix B.")
-    C, start = read_output(system, output), read_start(system, x0)
-    width, entry = (system._size, "state") if C is None else (len(C.values), "output")
-    target = read_rows(x1, "x1", width, system.order, entry)
-    given = numbers_of(system), start, target, *([] if C is None else [C])
+    start, C = read_start(system, x0), None
+    if x1 is None:
+        if output is not None and output is not False:
+            raise ValueError("x1=None leaves the end free; leave output out, or give its target.")
+        target = Numbers("x1", np.zeros((1, 0)), None)
+    elif callable(output):
+        target = read(x1, "x1")
+    else:
+        target, C = read_target(system, x1, output)
+    given = numbers_of(system), start, target, *([C] if isinstance(C, Numbers) else [])
     system = system._astype(common_dtype(*given))
-    dtype = system._dtype
-    task = Task(cast(start, dtype), cast(target, dtype), None if C is None else cast(C, dtype))
-    return system, task
+    if x1 is None:
+        require_real(system, "A free end")
+    elif callable(output):
+        # A function is traced in the type that has just been settled.
+        target, C = read_target(system, x1, output)
+    return system, Task.of(cast(start, system._dtype), target, C)

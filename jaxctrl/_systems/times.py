@@ -57,6 +57,21 @@ def read_jumps(jumps: Any, dtype: np.dtype | None = None) -> Float[Array, " jump
     return cast(times._replace(values=values.reshape(-1)), dtype) if values.size else None
 
 
+def read_instant(value: Any, name: str, *, is_limit: bool = False) -> Any:
+    """One positive time, before it has met a system. A limit may also be zero or infinite."""
+    t = read(value, name, finite=not is_limit).values
+    if t.ndim or np.iscomplexobj(t):
+        raise ValueError(
+            f"{name} must be one real number, but is {t.dtype} with shape {t.shape}; "
+            "for a batch use jax.vmap."
+        )
+    if is_traced(t):
+        return t
+    if not (t >= 0 if is_limit else t > 0):
+        raise ValueError(f"{name} must be {'at least' if is_limit else 'above'} 0, but is {t}.")
+    return t.astype(float)
+
+
 def read_horizon(system: System, T: Any, *, infinite: bool = False) -> Real[Array, ""]:
     """T in the system's real type. `infinite` allows T = inf."""
     if T is None:
