@@ -38,18 +38,18 @@ class Peer:
     `tuned` one has only the positions, and also starts from the multipliers.
     """
 
-    def __init__(self, problem: Any, panels: int, degree: int, *, tuned: bool = True) -> None:
+    def __init__(self, problem: Any, intervals: int, degree: int, *, tuned: bool = True) -> None:
         linear = problem.system.linear
         self.K, self.B, self.x0 = np.asarray(linear.K), np.asarray(linear.B), np.ravel(problem.x0)
         points, weights = legendre.leggauss(degree)
-        self.panels, self.nodes, h = panels, (points + 1) / 2, 1 / panels
+        self.intervals, self.nodes, h = intervals, (points + 1) / 2, 1 / intervals
         expand = np.linalg.inv(legendre.legvander(points, degree - 1))
         # Rows of values at the nodes, times these, are integrals to each node and to the end.
         up_to = (legendre.legvander(points, degree) @ legendre.legint(expand, lbnd=-1)).T * h / 2
         whole = weights * h / 2
 
-        U, target = casadi.SX.sym("u", degree, panels), casadi.SX.sym("target", 3)
-        X = casadi.SX.sym("x", 3 if tuned else 6, degree * panels)
+        U, target = casadi.SX.sym("u", degree, intervals), casadi.SX.sym("target", 3)
+        X = casadi.SX.sym("x", 3 if tuned else 6, degree * intervals)
         z, constraints = casadi.DM(self.x0), []
         for k, inner in enumerate(casadi.horzsplit(X, degree)):
             if tuned:
@@ -84,12 +84,12 @@ class Peer:
     def solve(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The energies, and the inputs at the nodes."""
         results = [self.solver(p=target, **self.start) for target in targets]
-        size = self.panels * len(self.nodes)
+        size = self.intervals * len(self.nodes)
         inputs = np.array([result["x"].full()[:size, 0] for result in results])
         return np.array([float(result["f"]) for result in results]), inputs
 
     def miss(self, inputs: np.ndarray, nodes: Any, target: np.ndarray) -> float:
-        """Integrate an input that is given at the same nodes of equal panels of [0, 1]."""
+        """Integrate an input that is given at the same nodes of equal intervals of [0, 1]."""
         z, rows = self.x0, inputs.reshape(-1, len(nodes))
         for row in rows:
             u = BarycentricInterpolator(nodes, row)
@@ -108,11 +108,11 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     problem = jc.examples.sharma_george_semilinear()
     targets = problem.x1 + 0.3 * np.random.default_rng(0).normal(size=(COUNT, 3))
-    least = Peer(problem, panels=16, degree=9).solve(targets[:CHECKED])[0]
+    least = Peer(problem, intervals=16, degree=9).solve(targets[:CHECKED])[0]
     peers = {
-        "CasADi, tuned, 2 panels of 9": Peer(problem, panels=2, degree=9),
-        "CasADi, tuned, 1 panel of 12": Peer(problem, panels=1, degree=12),
-        "CasADi, usual, 2 panels of 9": Peer(problem, panels=2, degree=9, tuned=False),
+        "CasADi, tuned, 2 intervals of 9": Peer(problem, intervals=2, degree=9),
+        "CasADi, tuned, 1 interval of 12": Peer(problem, intervals=1, degree=12),
+        "CasADi, usual, 2 intervals of 9": Peer(problem, intervals=2, degree=9, tuned=False),
     }
     theirs = {name: lambda p=p: (*p.solve(targets), p.nodes) for name, p in peers.items()}
     judge, nodes = next(iter(peers.values())), (legendre.leggauss(12)[0] + 1) / 2
@@ -136,7 +136,7 @@ def main() -> None:
         {"jaxctrl": ours(lambda plan: plan), **theirs},
         lambda result: error(result, of_energy=False),
     )
-    del theirs["CasADi, usual, 2 panels of 9"]
+    del theirs["CasADi, usual, 2 intervals of 9"]
     compare(
         f"steer and refine, Example 6.2, {COUNT} targets",
         {"jaxctrl": ours(lambda plan: jc.refine(plan, throw=False)), **theirs},

@@ -1,11 +1,11 @@
-"""A system's response on a mesh of panels, by collocation at the right Radau points.
+"""A system's response on a mesh, by collocation at the right Radau points.
 
-On a panel the input is the polynomial through its values U at the q nodes, and so is the force F.
-The state at the nodes and at the panel's end is then linear in its first state, U and F, and
-that map is built once. The method has order 2q - 1 at the ends of the panels and damps fast modes.
-The last node is the panel's end, and the weights integrate ‖u‖² exactly.
+On each interval the input is the polynomial through its values U at the q nodes, and so is the
+force F. The state at the nodes is then linear in the interval's first state, U and F, and that map
+is built once. The method has order 2q - 1 at the ends of the intervals and damps fast modes. The
+last node is the interval's end, and the weights integrate ‖u‖² exactly.
 
-A mesh is given by its `edges`, as parts of the horizon from 0 to 1. Panels may be empty, so that
+A mesh is given by its `edges`, as parts of the horizon from 0 to 1. Intervals may be empty, so that
 meshes of different sizes can share compiled code.
 """
 
@@ -26,7 +26,7 @@ from jaxctrl._tracing.derivatives import variation
 
 
 class Rule(NamedTuple):
-    """The constants of one panel [0, 1]."""
+    """The constants of one interval [0, 1]."""
 
     nodes: Float[np.ndarray, " q"]
     weights: Float[np.ndarray, " q"]
@@ -50,7 +50,7 @@ def rule(dtype: np.dtype) -> Rule:
 
 
 class Grid(NamedTuple):
-    """The lengths of the panels, and the times and quadrature weights of their nodes."""
+    """The lengths of the intervals, and the times and quadrature weights of their nodes."""
 
     lengths: Float[Array, " P"]
     times: Float[Array, "P q"]
@@ -58,7 +58,7 @@ class Grid(NamedTuple):
 
     @staticmethod
     def of(edges: Float[Array, " P+1"], T: Float[Array, ""]) -> "Grid":
-        """The mesh laid over the time from 0 to T, with the last nodes just inside their panels."""
+        """The mesh laid over [0, T], with the last nodes just inside their intervals."""
         nodes, weights, _, _ = rule(edges.dtype)
         lengths = T * jnp.diff(edges)
         times = T * edges[:-1, None] + lengths[:, None] * nodes[None]
@@ -66,14 +66,14 @@ class Grid(NamedTuple):
         return Grid(lengths, times, lengths[:, None] * weights[None])
 
     def roots(self) -> tuple[Float[Array, "P q 1"], Float[Array, "P q 1"]]:
-        """√weights and its reciprocal, both zero on empty panels. ‖√weights·U‖² is the energy."""
+        """√weights and its reciprocal, zero on empty intervals. ‖√weights·U‖² is the energy."""
         used = self.weights[..., None] > 0
         root = jnp.sqrt(jnp.where(used, self.weights[..., None], 1))
         return jnp.where(used, root, 0), jnp.where(used, 1 / root, 0)
 
 
 def margin(size: Float[Array, "*P"], h: Float[Array, "*P"]) -> Float[Array, "*P"]:
-    """How far to step into a panel of length h, so as to be on its side of a jump at its edge.
+    """How far to step into an interval of length h, so as to be on its side of a jump at its edge.
 
     `size` is that of the numbers from which the time of the edge was computed.
     """
@@ -81,8 +81,8 @@ def margin(size: Float[Array, "*P"], h: Float[Array, "*P"]) -> Float[Array, "*P"
     return jnp.sign(h) * jnp.minimum(6 * epsilon(h.dtype) * abs(size), abs(h) / 100)
 
 
-class Panels(NamedTuple):
-    """The linear map of each panel. Its columns are the first state, then U, then F.
+class IntervalMaps(NamedTuple):
+    """The linear map of each interval. Its columns are the first state, then U, then F.
 
     `nodes` gives the first k entries of the state at each node, and `ends` all of it at the end.
     """
@@ -90,12 +90,12 @@ class Panels(NamedTuple):
     nodes: Inexact[Array, "P q k columns"]
     ends: Inexact[Array, "P N columns"]
 
-    def positions(self, size: int) -> "Panels":
+    def positions(self, size: int) -> "Intervals":
         """The same map, with only the position at the nodes."""
-        return Panels(self.nodes[:, :, :size], self.ends)
+        return IntervalMaps(self.nodes[:, :, :size], self.ends)
 
 
-def build_panels(system: System, grid: Grid) -> Panels:
+def interval_maps(system: System, grid: Grid) -> IntervalMaps:
     """The maps of the linear part, with the whole state at the nodes.
 
     F is what is added to the highest derivative. A linear system has no columns for it.
@@ -104,7 +104,7 @@ def build_panels(system: System, grid: Grid) -> Panels:
     a, q = rule(dtype).integrals, len(rule(dtype).nodes)
     push = np.eye(N, 0 if system._is_linear else n, n - N, dtype=dtype)
 
-    def panel(h: Array, times: Array) -> Array:
+    def interval(h: Array, times: Array) -> Array:
         A, B = jax.vmap(system._coefficients)(times)
 
         def integrate(matrices: Array) -> Array:
@@ -115,7 +115,7 @@ def build_panels(system: System, grid: Grid) -> Panels:
         drift = integrate(A)
         sources = drift.reshape(q * N, q, N).sum(1), integrate(B)
         right = jnp.hstack([*sources, integrate(jnp.broadcast_to(push, (q, *push.shape)))])
-        # Solving for the change of the state keeps its digits on a short panel.
+        # Solving for the change of the state keeps its digits on a short interval.
         solve = factorisations.solver(jnp.eye(q * N, dtype=dtype) - drift)
         change = solve(right)
         # This wins back the digits that pivoting loses when the states have very different units.
@@ -123,28 +123,28 @@ def build_panels(system: System, grid: Grid) -> Panels:
         change = change.reshape(q, N, -1)
         return change + jnp.eye(N, change.shape[-1], dtype=dtype)[None]
 
-    nodes = jax.vmap(panel)(grid.lengths, grid.times)
-    return Panels(nodes, nodes[:, -1])
+    nodes = jax.vmap(interval)(grid.lengths, grid.times)
+    return IntervalMaps(nodes, nodes[:, -1])
 
 
-def equal_panels(system: System, T: Float[Array, ""], count: int) -> Panels:
-    """`build_panels` for a constant linear part, where the map of one panel serves all."""
-    first = build_panels(system, Grid.of(jnp.array([0, 1 / count], T.dtype), T))
-    return Panels(*(jnp.broadcast_to(part, (count, *part.shape[1:])) for part in first))
+def equal_maps(system: System, T: Float[Array, ""], count: int) -> IntervalMaps:
+    """`interval_maps` for a constant linear part, where the map of one interval serves all."""
+    first = interval_maps(system, Grid.of(jnp.array([0, 1 / count], T.dtype), T))
+    return IntervalMaps(*(jnp.broadcast_to(part, (count, *part.shape[1:])) for part in first))
 
 
 def drive(U: Inexact[Array, "P q m"], F: Inexact[Array, "P ..."] | None = None) -> Array:
-    """What each panel's columns after the first state are applied to."""
+    """What each interval's columns after the first state are applied to."""
     parts = [U] if F is None else [U, F]
     return jnp.hstack([part.reshape(len(U), -1) for part in parts])
 
 
 def respond(
-    panels: Panels, x0: Inexact[Array, " N"], driven: Inexact[Array, "P columns-N"]
+    maps: IntervalMaps, x0: Inexact[Array, " N"], driven: Inexact[Array, "P columns-N"]
 ) -> tuple[Inexact[Array, "P q k"], Inexact[Array, "P N"], Inexact[Array, " N"]]:
-    """The states at the nodes, at the start of each panel, and at T."""
-    starts, final = follow(panels.ends, x0, driven)
-    return jnp.einsum("pqij,pj->pqi", panels.nodes, jnp.hstack([starts, driven])), starts, final
+    """The states at the nodes, at the start of each interval, and at T."""
+    starts, final = follow(maps.ends, x0, driven)
+    return jnp.einsum("pqij,pj->pqi", maps.nodes, jnp.hstack([starts, driven])), starts, final
 
 
 def follow(
@@ -152,7 +152,7 @@ def follow(
     x0: Inexact[Array, " N"],
     driven: Inexact[Array, "P columns-N"],
 ) -> tuple[Inexact[Array, "P N"], Inexact[Array, " N"]]:
-    """The states at the start of each panel, and at T."""
+    """The states at the start of each interval, and at T."""
     N = len(x0)
     rows = ends[:, :, :N], jnp.einsum("pij,pj->pi", ends[:, :, N:], driven)
     final, starts = lax.scan(lambda x, row: (row[0] @ x + row[1], x), x0, rows)
@@ -162,7 +162,7 @@ def follow(
 def sensitivities(
     ends: Inexact[Array, "P N columns"], C: Inexact[Array, "p N"]
 ) -> Inexact[Array, "p P columns"]:
-    """The derivative of Cx(T) in each panel's columns: its first state, U and F."""
+    """The derivative of Cx(T) in each interval's columns: its first state, U and F."""
 
     def back(rows: Array, end: Array) -> tuple[Array, Array]:
         derivative = rows @ end
@@ -187,7 +187,7 @@ def interpolate(
 
 
 def locate(edges: Float[Array, " P+1"], part: Float[Array, ""]) -> tuple[Array, Float[Array, ""]]:
-    """The panel that holds a part of the horizon, never an empty one, and the place in it."""
+    """The interval that holds a part of the horizon, never an empty one, and the place in it."""
     inside = jnp.maximum(lax.stop_gradient(part), np.finfo(edges.dtype).tiny)
     index = jnp.clip(jnp.searchsorted(edges, inside) - 1, 0, len(edges) - 2)
     return index, (part - edges[index]) / (edges[index + 1] - edges[index])
@@ -206,7 +206,7 @@ def halve(edges: Float[Array, " P+1"]) -> Float[Array, " 2P+1"]:
 
 
 def subdivision(points: Float[np.ndarray, " k"], parts: int) -> Float[np.ndarray, "parts*k k"]:
-    """From values at the points of a panel to those at the same points of its equal parts."""
+    """From values at the points of an interval to those at the same points of its equal parts."""
     x, degree = 2 * points.astype(float) - 1, len(points) - 1
     places = ((x[None] + 1 + 2 * np.arange(parts)[:, None]) / parts - 1).ravel()
     matrix = legendre.legvander(places, degree) @ np.linalg.inv(legendre.legvander(x, degree))
@@ -222,3 +222,7 @@ def on_halves(values: Inexact[Array, "P q d"]) -> Inexact[Array, "2P q d"]:
 def tails(values: Inexact[Array, "P q d"]) -> Float[Array, "P d"]:
     """The larger of the last two Legendre coefficients, since symmetry can cancel one."""
     return abs(jnp.einsum("ij,pjd->pid", rule(values.dtype).expand[-2:], values)).max(axis=1)
+
+
+# For modules that still use the former names.
+Panels, build_panels = IntervalMaps, interval_maps

@@ -1,6 +1,6 @@
-"""Φ and the Gramian of a time-varying system on a given mesh, and the error of each panel.
+"""Φ and the Gramian of a time-varying system on a given mesh, and the error of each interval.
 
-The results come from the halved mesh. A panel's error is the difference between its own map and
+The results come from the halved mesh. An interval's error is the difference between its own map and
 that of its halves, carried to the end of the horizon, so that a fast mode must be resolved only
 where it matters.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxctrl._collocation.collocation import Grid, build_panels, margin, rule, sensitivities
+from jaxctrl._collocation.collocation import Grid, interval_maps, margin, rule, sensitivities
 from jaxctrl._collocation.jumps import shifts
 from jaxctrl._linalg.factorisations import one_at_a_time
 from jaxctrl._linalg.norms import adjoint
@@ -34,7 +34,7 @@ class Pair(NamedTuple):
 
 
 class _Span(NamedTuple):
-    """A panel's first time and its length, and how far inside its ends A and B are read."""
+    """An interval's first time and its length, and how far inside its ends A and B are read."""
 
     start: Float[Array, ""]
     h: Float[Array, ""]
@@ -42,7 +42,7 @@ class _Span(NamedTuple):
 
 
 class _Check(NamedTuple):
-    """A panel takes a state x to Ex, and a Gramian P to EPE* + W."""
+    """An interval takes a state x to Ex, and a Gramian P to EPE* + W."""
 
     E: Inexact[Array, "N N"]
     W: Inexact[Array, "N N"]
@@ -74,9 +74,9 @@ def integrate(
 def survey(
     system: System, t0: Float[Array, ""], t: Float[Array, ""], edges: Float[Array, " P+1"]
 ) -> tuple[Pair, Pair]:
-    """Φ(t, t0) and G, and for both each panel's error over what is allowed.
+    """Φ(t, t0) and G, and for both each interval's error over what is allowed.
 
-    A result that is not finite gets no errors but those of panels that are far too long.
+    A result that is not finite gets no errors but those of intervals that are far too long.
     """
     spans = _spans(system, t0, t, edges)
     halves, checks = lax.map(lambda span: _check(system, span), spans)
@@ -98,7 +98,7 @@ def survey(
 def _too_long(
     samples: Inexact[Array, "P k N N"], h: Float[Array, " P"], is_last: Bool[Array, " P"]
 ) -> Pair:
-    """The panels on which a mode is so fast that the two meshes agree on a wrong result."""
+    """The intervals on which a mode is so fast that the two meshes agree on a wrong result."""
     q, A = len(rule(h.dtype).nodes), jnp.nan_to_num(samples, posinf=0, neginf=0)
 
     def from_eigenvalues() -> Pair:
@@ -107,7 +107,7 @@ def _too_long(
         # Beyond |z| = 2q, the halves multiply a mode by about (2q/z)² rather than by exp(z).
         erases = ((abs(z) > 2 * q) & (z.real > -2 * jnp.log(abs(z)))).any(1)
         # What a fast mode adds to the Gramian comes just before the end, or before it slows down.
-        # Both meshes miss most of that on a long panel.
+        # Both meshes miss most of that on a long interval.
         slows = jnp.where(is_last, 0, jnp.roll(speed, -1)) < speed / 8
         return Pair(erases, erases | (speed * abs(h) > q**2) & slows)
 
@@ -119,7 +119,7 @@ def _too_long(
 
 
 def _spans(system: System, t0: Array, t: Array, edges: Float[Array, " P+1"]) -> _Span:
-    """Every panel's span.
+    """Every interval's span.
 
     Only the ends move with t0 and t, or a derivative in them would move the jumps of A and B.
     """
@@ -131,7 +131,7 @@ def _spans(system: System, t0: Array, t: Array, edges: Float[Array, " P+1"]) -> 
 
 
 def _grid(span: _Span, starts: list[float], shares: list[float]) -> Grid:
-    """Parts of a panel. The last nodes stay inside, whichever side A takes at a jump there."""
+    """Parts of an interval. The last nodes stay inside, whichever side A takes at a jump there."""
     (start, h, inset), (nodes, weights, _, _) = span, rule(span.h.dtype)
     offsets, parts = np.array([starts, shares], h.dtype)[:, :, None]
     times = start + h * (offsets + parts * nodes[None])
@@ -139,8 +139,8 @@ def _grid(span: _Span, starts: list[float], shares: list[float]) -> Grid:
 
 
 def _maps(system: System, grid: Grid) -> Inexact[Array, "k N columns"]:
-    """The maps to the panels' ends from the first state, and from inputs of unit energy."""
-    ends, N = build_panels(system, grid).ends, system._size
+    """The maps to the intervals' ends from the first state, and from inputs of unit energy."""
+    ends, N = interval_maps(system, grid).ends, system._size
     scales = jnp.repeat(grid.roots()[1].mT, system._inputs, axis=2)
     return jnp.concatenate([ends[:, :, :N], ends[:, :, N:] * scales], axis=2)
 
@@ -155,7 +155,7 @@ def _compose(halves: Inexact[Array, "P 2 N columns"]) -> tuple[Pair, Inexact[Arr
 
 
 def _check(system: System, span: _Span) -> tuple[Inexact[Array, "2 N columns"], _Check]:
-    """The maps of a panel's halves, and how far they can be trusted."""
+    """The maps of an interval's halves, and how far they can be trusted."""
     (start, h, inset), N = span, system._size
     eps, (nodes, _, _, expand) = epsilon(h.dtype), rule(h.dtype)
     grid = _grid(span, [0, 0.5, 0], [0.5, 0.5, 1])
@@ -182,7 +182,7 @@ def _check(system: System, span: _Span) -> tuple[Inexact[Array, "2 N columns"], 
 
 
 def _errors(checks: _Check, later: Inexact[Array, "P+1 N N"]) -> Pair:
-    """The relative error that each panel leaves in Φ and in the Gramian."""
+    """The relative error that each interval leaves in Φ and in the Gramian."""
     limits = np.finfo(later.dtype)
     underflow = limits.tiny / limits.eps
 

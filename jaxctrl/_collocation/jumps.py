@@ -14,14 +14,14 @@ from jaxctrl._tracing.derivatives import variation
 
 # Times that differ by at most this many roundings are one time.
 _SAME = 16
-# An equal edge gives way to a jump within this part of a panel, so that no sliver is left.
+# An equal edge gives way to a jump within this part of an interval, so that no sliver is left.
 _CLEARANCE = 1 / 16
 
 
 def first_mesh(system: System, t0: Any, t: Any, count: int, dtype: np.dtype) -> Any:
-    """`count` equal panels from t0 to t, and one more for each jump of the system.
+    """`count` equal intervals from t0 to t, and one more for each jump of the system.
 
-    A jump that is repeated, or lies outside, leaves an empty panel at the end. The result is a
+    A jump that is repeated, or lies outside, leaves an empty interval at the end. The result is a
     NumPy array unless a trace hides the times.
     """
     equal = np.linspace(0, 1, count + 1, dtype=dtype)

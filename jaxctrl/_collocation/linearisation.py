@@ -1,6 +1,6 @@
 """A semilinear system on a mesh, linearised about a motion.
 
-On a panel the positions are X = direct + K·F, and the force is F = offset + D·X. Eliminating F
+On an interval the positions are X = direct + K·F, and the force is F = offset + D·X. Eliminating F
 leaves a map of the same form as that of a linear system.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxctrl._collocation.collocation import Grid, Panels, drive, follow
+from jaxctrl._collocation.collocation import Grid, IntervalMaps, drive, follow
 from jaxctrl._linalg import factorisations
 from jaxctrl._simulation.problem import force_jacobian
 from jaxctrl._systems.base import System
@@ -37,7 +37,7 @@ def force_jacobians(
 class Linearised(eqx.Module):
     """The motion when the force is F + D(x - X).
 
-    `ends` is like that of `Panels`, with the columns for F turned into one, for the number 1.
+    `ends` is like that of `IntervalMaps`, with the columns for F turned into one, for the number 1.
     Values at the nodes are kept as rows, with the nodes last, which is the order that vectorises.
     """
 
@@ -52,17 +52,17 @@ class Linearised(eqx.Module):
         driven = drive(U, jnp.ones_like(U[:, 0, 0]))
         given = jnp.hstack([follow(self.ends, x0, driven)[0], driven[:, :-1]])
 
-        def panel(
+        def interval(
             solve: Any, given: Array, direct: Array, K: Array, offset: Array, D: Array
         ) -> Any:
             return solve((given @ direct + offset @ K)[None], K, D).reshape(len(D), -1).T
 
         rows = given, self._direct, self._K, self._offset, self._D
-        return _over_panels(panel, rows, self._differentiable)
+        return _over_intervals(interval, rows, self._differentiable)
 
 
 def linearise(
-    panels: Panels,
+    maps: IntervalMaps,
     X: Float[Array, "P q n"],
     F: Float[Array, "P q n"],
     D: Float[Array, "P q n n"],
@@ -71,29 +71,31 @@ def linearise(
 ) -> Linearised:
     """Unless `differentiable`, a weak force is summed as a series, in which a batch shares K."""
     P, q, n = X.shape
-    given = panels.ends.shape[-1] - n * q
-    direct, K = jnp.split(panels.nodes.transpose(0, 3, 2, 1).reshape(P, -1, n * q), [given], 1)
-    free, forced = jnp.split(panels.ends.mT, [given], 1)
+    given = maps.ends.shape[-1] - n * q
+    direct, K = jnp.split(maps.nodes.transpose(0, 3, 2, 1).reshape(P, -1, n * q), [given], 1)
+    free, forced = jnp.split(maps.ends.mT, [given], 1)
     K, forced = (M.reshape(P, q, n, -1).swapaxes(1, 2).reshape(P, n * q, -1) for M in (K, forced))
     D, X, F = (jnp.moveaxis(each, 1, -1) for each in (D, X, F))
     offset = F.reshape(P, -1) - jax.vmap(_feed_back)(D, X.reshape(P, 1, -1))[:, 0]
 
-    def panel(solve: Any, direct: Array, K: Array, offset: Array, D: Array, *ends: Array) -> Array:
+    def interval(
+        solve: Any, direct: Array, K: Array, offset: Array, D: Array, *ends: Array
+    ) -> Array:
         # The transposed equations have a row for each state, far fewer than there are columns.
         (free, forced), D = ends, D.swapaxes(0, 1)
         gains = solve(forced.T, K.T, D)
         return jnp.column_stack([free.T + _feed_back(D, gains) @ direct.T, gains @ offset])
 
-    ends = _over_panels(panel, (direct, K, offset, D, free, forced), differentiable)
+    ends = _over_intervals(interval, (direct, K, offset, D, free, forced), differentiable)
     return Linearised(ends, direct, K, offset, D, differentiable)
 
 
-def _over_panels(
-    panel: Callable[..., Array], rows: tuple[Array, ...], differentiable: bool
+def _over_intervals(
+    interval: Callable[..., Array], rows: tuple[Array, ...], differentiable: bool
 ) -> Array:
     if differentiable:
-        return jax.vmap(functools.partial(panel, _factored))(*rows)
-    return lax.map(lambda row: panel(_summed, *row), rows)
+        return jax.vmap(functools.partial(interval, _factored))(*rows)
+    return lax.map(lambda row: interval(_summed, *row), rows)
 
 
 def _feed_back(D: Float[Array, "n n q"], X: Float[Array, "k nq"]) -> Float[Array, "k nq"]:

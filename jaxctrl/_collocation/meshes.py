@@ -16,11 +16,11 @@ from jaxctrl._tracing.arrays import is_traced, is_whole, real_dtype
 
 Result = TypeVar("Result")
 
-_FEWEST_PANELS = 8
+_FEWEST_INTERVALS = 8
 # For a trace that hides how fast the system is, and the most that a trace gets unasked.
-_BLIND_PANELS, _MOST_TRACED_PANELS = 16, 256
-_MOST_PANELS = 8192
-# The entries of all panels' matrices together, which keeps a solve to a few GB.
+_BLIND_INTERVALS, _MOST_TRACED_INTERVALS = 16, 256
+_MOST_INTERVALS = 8192
+# The entries of all intervals' matrices together, which keeps a solve to a few GB.
 MOST_ENTRIES = 6e7
 _MOST_ROUNDS = 40
 
@@ -30,7 +30,8 @@ def read_resolution(resolution: Any) -> int | None:
         return None
     if not is_whole(resolution) or resolution < 1:
         raise ValueError(
-            f"resolution is a number of panels, a positive Python integer, but is {resolution!r}."
+            f"resolution is a number of intervals, a positive Python integer, but is "
+            f"{resolution!r}."
         )
     return int(resolution)
 
@@ -45,23 +46,27 @@ def on_a_mesh(
     first: Float[Array, " edges"] | None = None,
     t0: Float[Array, ""] | float = 0,
 ) -> Result:
-    """Call `solve(edges)`, and split the panels whose excess is above 1 until none is left.
+    """Call `solve(edges)`, and split the intervals whose excess is above 1 until none is left.
 
-    `solve` returns its result and each panel's error over what is allowed. It must judge its own
+    `solve` returns its result and each interval's error over what is allowed. It must judge its own
     result, because the mesh may stay too coarse. With `resolution`, or if `traced`, it is called
-    once, on equal panels that are cut at the system's jumps between t0 and T. Without
+    once, on equal intervals that are cut at the system's jumps between t0 and T. Without
     `resolution`, the mesh `first` replaces those to start from.
     """
     dtype = real_dtype(system._dtype)
     if traced and resolution is None and first is not None:
         return solve(first)[0]
     if resolution is not None or traced:
-        count = resolution or max(needed_panels(system, T) or _BLIND_PANELS, _FEWEST_PANELS)
+        count = resolution or max(
+            needed_intervals(system, T) or _BLIND_INTERVALS, _FEWEST_INTERVALS
+        )
         return solve(jax.device_put(first_mesh(system, t0, T, count, dtype)))[0]
 
     unknowns = len(rule(dtype).nodes) * system.order * system._size
-    edges = np.unique(first_mesh(system, t0, T, _FEWEST_PANELS, dtype) if first is None else first)
-    most = max(min(_MOST_PANELS, MOST_ENTRIES / unknowns**2), _FEWEST_PANELS, len(edges) - 1)
+    edges = np.unique(
+        first_mesh(system, t0, T, _FEWEST_INTERVALS, dtype) if first is None else first
+    )
+    most = max(min(_MOST_INTERVALS, MOST_ENTRIES / unknowns**2), _FEWEST_INTERVALS, len(edges) - 1)
     result, excess = solve(_padded(edges, most))
     for _ in range(_MOST_ROUNDS):
         finer = _split(edges, np.asarray(excess)[: len(edges) - 1])
@@ -73,7 +78,7 @@ def on_a_mesh(
 
 
 def _split(edges: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Halve the panels that err too much, and quarter those that are far off."""
+    """Halve the intervals that err too much, and quarter those that are far off."""
     pieces = np.select([excess <= 1, excess <= 1e3], [1, 2], 4)
     parts = (
         np.linspace(left, right, count + 1, dtype=edges.dtype)
@@ -83,15 +88,15 @@ def _split(edges: np.ndarray, excess: np.ndarray) -> np.ndarray:
 
 
 def _padded(edges: np.ndarray, most: float) -> Array:
-    """Add empty panels up to 8, 32, 128, …, since each size compiles anew."""
-    size = _FEWEST_PANELS
+    """Add empty intervals up to 8, 32, 128, …, since each size compiles anew."""
+    size = _FEWEST_INTERVALS
     while size < len(edges) - 1:
         size *= 4
     return jax.device_put(np.pad(edges, (0, min(size, int(most)) + 1 - len(edges)), mode="edge"))
 
 
-def needed_panels(system: System, T: Float[Array, ""]) -> int | None:
-    """A power of two that leaves a panel three radians of the linear part's fastest mode at most.
+def needed_intervals(system: System, T: Float[Array, ""]) -> int | None:
+    """A power of two that leaves each interval at most three radians of the fastest linear mode.
 
     It is None if that mode is hidden by a trace, or varies.
     """
@@ -101,4 +106,4 @@ def needed_panels(system: System, T: Float[Array, ""]) -> int | None:
     with jax.ensure_compile_time_eval():
         A = np.asarray(linear.first_order().A)
     turns = abs(np.linalg.eigvals(np.nan_to_num(A))).max() * abs(float(T)) / 3
-    return 2 ** math.ceil(math.log2(np.clip(turns, 1, _MOST_TRACED_PANELS)))
+    return 2 ** math.ceil(math.log2(np.clip(turns, 1, _MOST_TRACED_INTERVALS)))

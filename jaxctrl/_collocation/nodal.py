@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxctrl._collocation import collocation
-from jaxctrl._collocation.collocation import Grid, Panels
+from jaxctrl._collocation.collocation import Grid, IntervalMaps
 from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
 from jaxctrl._plans.landing import motion_rounding
@@ -34,14 +34,14 @@ class MeshedPath(Path):
 
 
 class NodalPath(MeshedPath):
-    """On each panel, the input and the state are the polynomials through these values.
+    """On each interval, the input and the state are the polynomials through these values.
 
     The nodes are on the last axis, where a batch can be subdivided without being transposed.
     """
 
     edges: Float[Array, " P+1"]
     inputs: Inexact[Array, "m P q"]
-    # The state at the start of the panel, and then at its nodes.
+    # The state at the start of the interval, and then at its nodes.
     states: Inexact[Array, "N P q+1"]
 
     @staticmethod
@@ -71,7 +71,7 @@ class NodalPath(MeshedPath):
         return squared_norm((root[..., 0] * self.inputs).reshape(-1, root.size), axis=1)
 
     def subdivided(self, edges: Float[Array, " kP+1"]) -> "NodalPath":
-        """The same motion, on a mesh that splits every panel into as many equal parts."""
+        """The same motion, on a mesh that splits every interval into as many equal parts."""
         count, dtype = len(edges) - 1, edges.dtype
 
         def split(points: np.ndarray, values: Array) -> Array:
@@ -92,10 +92,10 @@ def _state_points(dtype: np.dtype) -> Float[np.ndarray, " q+1"]:
 
 
 def node_states(
-    panels: Panels, x0: Inexact[Array, " N"], driven: Inexact[Array, "P columns-N"]
+    maps: IntervalMaps, x0: Inexact[Array, " N"], driven: Inexact[Array, "P columns-N"]
 ) -> Inexact[Array, "P q+1 N"]:
-    """The state at the start of each panel, and then at its nodes."""
-    nodes, starts, _ = collocation.respond(panels, x0, driven)
+    """The state at the start of each interval, and then at its nodes."""
+    nodes, starts, _ = collocation.respond(maps, x0, driven)
     return jnp.concatenate([starts[:, None], nodes], axis=1)
 
 
@@ -129,8 +129,8 @@ def condition_of(G: Inexact[Array, "p unknowns"]) -> Float[Array, ""]:
     return jnp.where(full_rank, (sigma[0] / sigma[-1]) ** 2, jnp.inf)
 
 
-def roughness(path: NodalPath, noise: Float[Array, ""]) -> Float[Array, " P"]:
-    """How far each panel is from resolving the motion, relative to each signal's largest value.
+def local_errors(path: NodalPath, noise: Float[Array, ""]) -> Float[Array, " P"]:
+    """How far each interval is from resolving the motion, relative to each signal's largest value.
 
     `noise` is the relative rounding in the input, which no mesh removes.
     """
@@ -141,7 +141,7 @@ def roughness(path: NodalPath, noise: Float[Array, ""]) -> Float[Array, " P"]:
     peaks, whole = abs(path.states).max(axis=(1, 2)), jnp.eye(len(errors), dtype=errors.dtype)
     rounding = motion_rounding(path.system, path.T, whole, peaks, path.input_energy().sum())
     states = relative(jnp.where((peaks <= rounding)[:, None], 0, errors), path.states)
-    # An input may jump, where B does. What that costs shrinks with the panel.
+    # An input may jump, where B does. What that costs shrinks with the interval.
     inputs = relative(tails(path.inputs), path.inputs) * jnp.minimum(1, 1024 * shares)
     return jnp.maximum(jnp.maximum(states, inputs) - noise, 0) * (shares > 0)
 
@@ -153,22 +153,22 @@ def tails(values: Inexact[Array, "d P q"]) -> Float[Array, "d P"]:
 
 
 def relative(errors: Float[Array, "d P"], values: Inexact[Array, "d P k"]) -> Float[Array, " P"]:
-    """The largest error on each panel, with each signal held to its own largest value."""
+    """The largest error on each interval, with each signal held to its own largest value."""
     eps, peaks = epsilon(errors.dtype), abs(values).max(axis=(1, 2))
     floor = peaks.max() * eps ** (1 / 3) + np.finfo(peaks.dtype).tiny / eps
     return (errors / (peaks + floor)[:, None]).max(axis=0)
 
 
 def _unseen(path: NodalPath) -> Float[Array, "P N"]:
-    """How far a jump of A, B or f before a panel's first node could move the state."""
+    """How far a jump of A, B or f before an interval's first node could move the state."""
     system, grid, (U, states) = path.system, Grid.of(path.edges, path.T), path.values()
     nodes, n = collocation.rule(path.T.dtype).nodes, system._size
-    # The weights that carry values at the nodes back to the start of the panel.
+    # The weights that carry values at the nodes back to the start of the interval.
     back = collocation.interpolate(
         nodes, jnp.eye(len(nodes), dtype=nodes.dtype), jnp.zeros_like(path.T)
     )
 
-    def panel(start: Array, times: Array, X: Array, U: Array) -> Array:
+    def interval(start: Array, times: Array, X: Array, U: Array) -> Array:
         times, weights = jnp.append(times, start), jnp.append(back, -1)
         X, jump = jnp.vstack([X, back @ X]), jnp.zeros_like(X[0])
         if not isinstance(system._linear_part, TimeInvariantSystem):
@@ -179,10 +179,14 @@ def _unseen(path: NodalPath) -> Float[Array, "P N"]:
         return abs(jump)
 
     starts = path.T * path.edges[:-1] + collocation.margin(path.T * path.edges[1:], grid.lengths)
-    jumps = jax.vmap(panel)(starts, grid.times, states[:, 1:], U)
+    jumps = jax.vmap(interval)(starts, grid.times, states[:, 1:], U)
     return jnp.nan_to_num(jumps, posinf=0) * (grid.lengths * nodes[0])[:, None]
 
 
-def roughness_limits(dtype: np.dtype) -> tuple[float, float]:
+def error_limits(dtype: np.dtype) -> tuple[float, float]:
     """What an adaptive mesh aims at, and the most at which a plan can be `ok`."""
     return (1e-8, 1e-4) if is_double(dtype) else (1e-4, 1e-2)
+
+
+# For modules that still use the former names.
+roughness, roughness_limits = local_errors, error_limits

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from jaxctrl._collocation import collocation
-from jaxctrl._collocation.collocation import Grid, Panels
+from jaxctrl._collocation.collocation import Grid, IntervalMaps
 from jaxctrl._systems.base import System
 from jaxctrl._tracing.arrays import epsilon
 from jaxctrl._tracing.loops import batch_max
@@ -17,21 +17,21 @@ _MOST_SWEEPS = 40
 def replay(
     system: System,
     grid: Grid,
-    panels: Panels,
+    maps: IntervalMaps,
     x0: Inexact[Array, " N"],
     U: Inexact[Array, "P q m"],
     X: Inexact[Array, "P q n"],
 ) -> Inexact[Array, " N"]:
     """The final state under the input U, open loop. X is a first guess at the positions.
 
-    It is NaN if the force is too stiff for some panel.
+    It is NaN if the force is too stiff for some interval.
     """
-    panels = panels.positions(system._size)
+    maps = maps.positions(system._size)
     if system._is_linear:
-        return collocation.respond(panels, x0, collocation.drive(U))[2]
+        return collocation.respond(maps, x0, collocation.drive(U))[2]
     eps, columns = epsilon(x0.dtype), len(x0) + U[0].size
 
-    def advance(x: Array, row: tuple[Panels, Array, Array, Array]) -> tuple[Array, None]:
+    def advance(x: Array, row: tuple[IntervalMaps, Array, Array, Array]) -> tuple[Array, None]:
         (nodes, end), times, U, X = row
         known = jnp.concatenate([x, U.ravel()])
         unforced = nodes[..., :columns] @ known
@@ -52,4 +52,4 @@ def replay(
         _, _, F, _, left = lax.while_loop(unsettled, sweep, first)
         return jnp.where(left > 1024 * eps, jnp.nan, end @ jnp.concatenate([known, F])), None
 
-    return lax.scan(advance, x0, (panels, grid.times, U, X))[0]
+    return lax.scan(advance, x0, (maps, grid.times, U, X))[0]

@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxctrl._collocation import collocation, jumps, nodal
-from jaxctrl._collocation.collocation import Grid, Panels
-from jaxctrl._collocation.meshes import needed_panels, on_a_mesh
+from jaxctrl._collocation.collocation import Grid, IntervalMaps
+from jaxctrl._collocation.meshes import needed_intervals, on_a_mesh
 from jaxctrl._collocation.nodal import NodalPath, condition_of
 from jaxctrl._collocation.replay import replay
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
@@ -88,7 +88,7 @@ def _mild_panels(system: System, task: Task, T: Any, resolution: int | None) -> 
     """The panels on which to try the quick way first, if it has a chance."""
     if system._is_linear or not _repeats(system):
         return None
-    count = resolution or max(needed_panels(system, T) or 0, _FEWEST_MILD_PANELS)
+    count = resolution or max(needed_intervals(system, T) or 0, _FEWEST_MILD_PANELS)
     unknowns = count * len(collocation.rule(system._dtype).nodes) * system._inputs
     return count if count <= _MOST_MILD_PANELS and task.target.size <= unknowns else None
 
@@ -118,20 +118,22 @@ def _solve_traced(data: _Data, edges: Array, tol: Array) -> _Solved:
     return in_chunks(_finish, _CHUNK, data, edges, tol, *_prepare(data, edges))
 
 
-def _prepare(data: _Data, edges: Array) -> tuple[Equations, Panels]:
+def _prepare(data: _Data, edges: Array) -> tuple[Equations, IntervalMaps]:
     """What a batch of states shares: the equations on that mesh, and the maps of the halves."""
     system, _, T = data
 
-    def panels_of(edges: Array) -> Panels:
+    def panels_of(edges: Array) -> IntervalMaps:
         if _repeats(system):
-            return collocation.equal_panels(system, T, len(edges) - 1)
-        return collocation.build_panels(system, Grid.of(edges, T))
+            return collocation.equal_maps(system, T, len(edges) - 1)
+        return collocation.interval_maps(system, Grid.of(edges, T))
 
     return Equations.of(*data, edges, panels_of(edges)), panels_of(collocation.halve(edges))
 
 
 @compiled()
-def _finish(data: _Data, edges: Array, tol: Array, equations: Equations, halves: Panels) -> _Solved:
+def _finish(
+    data: _Data, edges: Array, tol: Array, equations: Equations, halves: IntervalMaps
+) -> _Solved:
     search = iterate(equations, tol)
     if not equations.system._is_linear:
         search = _go_on(equations, search, tol)
@@ -163,7 +165,7 @@ def _begin(data: _Data, edges: Array, tol: Array) -> tuple[Equations, Search]:
 
 
 def _equations(data: _Data, edges: Array) -> Equations:
-    return Equations.of(*data, edges, collocation.build_panels(data[0], Grid.of(edges, data[2])))
+    return Equations.of(*data, edges, collocation.interval_maps(data[0], Grid.of(edges, data[2])))
 
 
 @compiled()
@@ -182,7 +184,7 @@ def _conclude(
     tol: Array,
     equations: Equations,
     search: Search,
-    halves: Panels | None,
+    halves: IntervalMaps | None,
 ) -> _Solved:
     """Judge a search on a mesh twice as fine, whose maps are `halves` if they are at hand."""
     (system, _, T), goal, found = data, equations.goal, search.found
@@ -190,7 +192,7 @@ def _conclude(
     path, length = NodalPath.of(data, edges, U, states), norm(found.v)
 
     fine = Grid.of(collocation.halve(edges), T)
-    halves = halves or collocation.build_panels(system, fine)
+    halves = halves or collocation.interval_maps(system, fine)
     final = replay(system, fine, halves, goal.x0, *map(collocation.on_halves, (U, found.X)))
     motion = Attempt(system, T, states, energy, norm(G, axis=1))
     landing = goal.landing(motion, final, equations.rounding(length), tol)

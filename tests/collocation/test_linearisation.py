@@ -1,11 +1,11 @@
-"""The linearised panels, against the linear system that has the force in its matrix."""
+"""The linearised intervals, against the linear system that has the force in its matrix."""
 
 import jax
 import numpy as np
 import pytest
 
 import jaxctrl as jc
-from jaxctrl._collocation.collocation import Grid, build_panels, drive, respond
+from jaxctrl._collocation.collocation import Grid, drive, interval_maps, respond
 from jaxctrl._collocation.linearisation import linearise
 from tests.reference import relative_error
 
@@ -14,10 +14,10 @@ from tests.reference import relative_error
 def both_ways(A, D):
     grid, n = Grid.of(np.array([0, 0.4, 1]), 1.0), len(A)
     B, X = np.ones(n), np.zeros((2, 12, n))
-    panels = build_panels(jc.SemilinearSystem(jc.LinearSystem(A, B), lambda t, x: x), grid)
-    linearised = linearise(panels, X, X, D + X[..., None], differentiable=False)
+    maps = interval_maps(jc.SemilinearSystem(jc.LinearSystem(A, B), lambda t, x: x), grid)
+    linearised = linearise(maps, X, X, D + X[..., None], differentiable=False)
     exact, U = (
-        build_panels(jc.LinearSystem(A + D, B), grid),
+        interval_maps(jc.LinearSystem(A + D, B), grid),
         np.cos(np.arange(24.0)).reshape(2, 12, 1),
     )
     found = linearised.ends[..., :-1], linearised.positions(B, U)

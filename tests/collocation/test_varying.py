@@ -158,7 +158,7 @@ def test_failures_and_bad_input_are_named(verb):
         verb(turning(400 * np.eye(2)), 3)
     with pytest.raises(ValueError, match="finite"):
         verb(turning(), np.inf)
-    with pytest.raises(ValueError, match="number of panels"):
+    with pytest.raises(ValueError, match="number of intervals"):
         verb(turning(), 3, resolution=0)
     with pytest.raises(ValueError, match=r"system\.linear"):
         verb(jc.SemilinearSystem(turning(), lambda t, x: x**2), 3)

@@ -197,7 +197,7 @@ def test_a_linear_plan_has_a_zero_jacobian_and_a_failed_one_has_none():
         ({"T": 0}, "positive"),
         ({"derivatives": 2}, "from 0 to 1"),
         ({"output": [1, 0]}, "3 column"),
-        ({"resolution": 0}, "number of panels"),
+        ({"resolution": 0}, "number of intervals"),
         ({"system": jc.LinearSystem(1, 1, discrete=True)}, "continuous time"),
         ({"system": jc.BilinearSystem(1)}, "bilinear"),
         ({"system": jc.LinearSystem(1j, 1)}, "for a real system"),

@@ -246,7 +246,7 @@ def test_a_time_varying_system_keeps_the_factored_accuracy():
         (lambda: jc.TimeVaryingSystem(np.eye(2), lambda t: t), "B must have 2 row"),
         (lambda: jc.minimum_energy(oscillator(), 0, 1, 1), "needs a linear system"),
         (lambda: jc.steer(oscillator(), 0, 1j, 1), "must be real"),
-        (lambda: jc.steer(oscillator(), 0, 1, 1, resolution=0.5), "number of panels"),
+        (lambda: jc.steer(oscillator(), 0, 1, 1, resolution=0.5), "number of intervals"),
     ],
 )
 def test_bad_input_is_named(call, cause):

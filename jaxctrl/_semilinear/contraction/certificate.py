@@ -102,7 +102,7 @@ def contraction(
 
     Every figure errs upwards by an estimate of its error, which is not interval arithmetic: a, b
     and p by about 1e-7 in double precision, and the sharp bound by 0.02 % to 3 %, as does the a of
-    a time-varying system. The cost is about 500 P² singular values of n×n matrices, for P panels
+    a time-varying system. The cost is about 500 P² singular values of n×n matrices, for P intervals
     that span three radians of the fastest lasting oscillation each. All figures have first
     derivatives.
 
@@ -112,7 +112,7 @@ def contraction(
         lipschitz: α with ‖f(t, x) - f(t, y)‖ ≤ α‖x - y‖ for all t, x and y. It is taken on trust.
         output: A matrix C, if only Cx(T) is aimed at. True takes the system's own C.
         derivatives: How many derivatives the target prescribes too; 1 for rest to rest.
-        resolution: A number of equal panels. By default the mesh adapts, except under `jit` and
+        resolution: A number of equal intervals. By default the mesh adapts, except under `jit` and
             `vmap`. A mesh that is too coarse certifies nothing.
 
     Returns:

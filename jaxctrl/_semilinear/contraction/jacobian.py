@@ -68,7 +68,7 @@ def contraction_jacobian(plan: Plan, *, resolution: int | None = None) -> Contra
 
     Args:
         plan: A plan that is `ok`, from `steer` or `refine`. A linear one gives zeros.
-        resolution: A number of equal panels, as for `contraction`.
+        resolution: A number of equal intervals, as for `contraction`.
 
     Returns:
         A `ContractionJacobian`. Under `jit` and `vmap`, a failed plan gives NaN and its status.
@@ -116,7 +116,7 @@ def _linearise(path: Path, kernel: Kernel) -> tuple[Kernel, Float[Array, "P q n 
         return jax.jacfwd(system.f, 1)(t, path.state(jnp.minimum(t, path.T))[: system._size])
 
     D = jax.vmap(jax.vmap(slope))(times)
-    # Df is only integrated, so it may jump in a panel that is short enough.
+    # Df is only integrated, so it may jump in an interval that is short enough.
     errors = collocation.tails(D.reshape(*times.shape, -1)).max(axis=1) * jnp.diff(edges)
     errors /= jnp.where(D.any(), abs(D).max(), 1)
     aim, limit = (1e-6, 1e-3) if is_double(D.dtype) else (1e-4, 1e-3)
@@ -135,13 +135,13 @@ def _measure(kernel: Kernel, D: Array, status: Array, intervals: int) -> Contrac
     times = collocation.halve(spread)
     norm, _ = upper_peak(times, lax.map(lambda t: kernel.row(t, spread, D)[0], times))
     root, reciprocal = grid.roots()
-    rest = jnp.zeros(kernel.panels.ends.shape[1], D.dtype)
+    rest = jnp.zeros(kernel.maps.ends.shape[1], D.dtype)
 
     def derivative(v: Array) -> Array:
         """One step of the iteration, on positions scaled so that their length is the L² norm."""
         F = jnp.einsum("pqij,pqj->pqi", D, v.reshape(D.shape[:3]) * reciprocal)
         U = -kernel.inputs @ jnp.einsum("pq,pqrn,pqn->r", grid.weights, kernel.G, F)
-        return (root * collocation.respond(kernel.panels, rest, collocation.drive(U, F))[0]).ravel()
+        return (root * collocation.respond(kernel.maps, rest, collocation.drive(U, F))[0]).ravel()
 
     radius, settled = spectral_radius(derivative, D[..., 0].size, D.dtype)
     status = jnp.where(status == Status.OK, kernel.status, status)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._collocation import collocation
-from jaxctrl._collocation.collocation import Grid, Panels
+from jaxctrl._collocation.collocation import Grid, IntervalMaps
 from jaxctrl._collocation.nodal import Whitening
 from jaxctrl._linalg.norms import norm
 from jaxctrl._linalg.whitening import whitener
@@ -23,8 +23,8 @@ from jaxctrl._plans.status import Status, first_failure
 from jaxctrl._semilinear.contraction.responses import (
     SteadyResponse,
     VaryingResponse,
+    local_errors,
     look_up,
-    roughness,
 )
 from jaxctrl._semilinear.contraction.suprema import spectral_norms, upper_integral, upper_peaks
 from jaxctrl._systems.base import System
@@ -46,9 +46,9 @@ class Kernel(NamedTuple):
     Y: Float[Array, "P q r n"]
     Z: Float[Array, "r r"]
     # The maps of the positions, with columns for a force on the right-hand side, and (GB)*.
-    panels: Panels
+    maps: IntervalMaps
     inputs: Float[Array, "P q m r"]
-    # Each panel's error over what is aimed at, and the relative error of all the tables.
+    # Each interval's error over what is aimed at, and the relative error of all the tables.
     excess: Float[Array, " P"]
     error: Float[Array, ""]
     status: Int[Array, ""]
@@ -57,7 +57,7 @@ class Kernel(NamedTuple):
         self, t: Float[Array, ""], spread: Float[Array, " K+1"], D: Array | None = None
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Upper estimates of ∫‖k(t, s) D(s)‖ds and of the largest ‖S(t, s)‖, for a table D."""
-        # k has a kink or a jump at s = t, so t is a break twice, once for each side.
+        # k has a corner or a jump at s = t, so t is a break twice, once for each side.
         breaks = jnp.sort(jnp.concatenate([spread, self.S.breaks(t, spread), t[None]]))
         s = collocation.halve(breaks)
         causal = jnp.concatenate([jnp.ones(1, bool), jnp.repeat(breaks[:-1] < t, 2)])
@@ -84,20 +84,20 @@ def build_kernel(
     linear, grid, eps = system._linear_part, Grid.of(edges, T), epsilon(edges.dtype)
     (P, q), (r, N), n, m = grid.times.shape, C.shape, system._size, system._inputs
     inverse_mass, first_force = leading_inverse(linear), N + q * m
-    maps = collocation.build_panels(system, grid).nodes
-    forced = maps[..., first_force:].reshape(P, q, N, q, n) @ inverse_mass
-    maps = jnp.concatenate([maps[..., :first_force], forced.reshape(P, q, N, -1)], axis=3)
-    panels = Panels(maps[:, :, :n], maps[:, -1])
+    nodes = collocation.interval_maps(system, grid).nodes
+    forced = nodes[..., first_force:].reshape(P, q, N, q, n) @ inverse_mass
+    nodes = jnp.concatenate([nodes[..., :first_force], forced.reshape(P, q, N, -1)], axis=3)
+    maps = IntervalMaps(nodes[:, :, :n], nodes[:, -1])
 
     if isinstance(linear, TimeInvariantSystem):
-        S, rough = SteadyResponse.of(
-            edges, maps[..., :N], jnp.eye(N, n, n - N, C.dtype) @ inverse_mass
+        S, errors = SteadyResponse.of(
+            edges, nodes[..., :N], jnp.eye(N, n, n - N, C.dtype) @ inverse_mass
         )
     else:
-        S, rough = VaryingResponse.of(edges, maps[..., :N])
+        S, errors = VaryingResponse.of(edges, nodes[..., :N])
 
     _, reciprocal = grid.roots()
-    slopes = collocation.sensitivities(panels.ends, C)
+    slopes = collocation.sensitivities(maps.ends, C)
     factor = slopes[..., N:first_force].reshape(r, P, q, m) * reciprocal[None]
     Z, noise, controllable = _whiten(factor.reshape(r, -1))
     inputs = jnp.einsum("ij,jpqm->pqmi", Z, factor) * reciprocal[..., None]
@@ -106,14 +106,14 @@ def build_kernel(
 
     def position(U: Array) -> Array:
         driven = collocation.drive(U, jnp.zeros((P, q, n), C.dtype))
-        return collocation.respond(panels, jnp.zeros(N, C.dtype), driven)[0]
+        return collocation.respond(maps, jnp.zeros(N, C.dtype), driven)[0]
 
     R = jax.vmap(position, 3, 3)(inputs)
 
-    # The inputs jump where B does. What that costs shrinks with the panel.
-    jumpy = roughness(edges, inputs) * jnp.minimum(1, 1024 * jnp.diff(edges))
-    whitened = jnp.maximum(jnp.maximum(roughness(edges, R), roughness(edges, G)), jumpy)
-    rough = jnp.maximum(rough, whitened - noise)
+    # The inputs jump where B does. What that costs shrinks with the interval.
+    jumpy = local_errors(edges, inputs) * jnp.minimum(1, 1024 * jnp.diff(edges))
+    whitened = jnp.maximum(jnp.maximum(local_errors(edges, R), local_errors(edges, G)), jumpy)
+    errors = jnp.maximum(errors, whitened - noise)
     aim, limit = (1e-7, 1e-5) if is_double(C.dtype) else (1e-3, 1e-2)
     A, B = jax.vmap(linear._coefficients)(grid.times.ravel())
     defined = jnp.isfinite(A).all() & jnp.isfinite(B).all()
@@ -123,13 +123,13 @@ def build_kernel(
             Status.INVALID_INPUT: ~valid | (~defined & isinstance(linear, TimeInvariantSystem)),
             Status.NOT_FINITE: ~defined,
             Status.OVERFLOW: ~jnp.isfinite(slopes).all(),
-            Status.UNRESOLVED: ~(rough.max() <= limit),
+            Status.UNRESOLVED: ~(errors.max() <= limit),
             Status.UNREACHABLE: ~controllable,
         }
     )
-    excess = jnp.where(valid & defined & (jnp.diff(edges) > 0), rough / aim, 0)
-    error = rough.max() + noise + P * eps
-    return Kernel(edges, T, S, R, G, Y, Z, panels, inputs, excess, error, status)
+    excess = jnp.where(valid & defined & (jnp.diff(edges) > 0), errors / aim, 0)
+    error = errors.max() + noise + P * eps
+    return Kernel(edges, T, S, R, G, Y, Z, maps, inputs, excess, error, status)
 
 
 def leading_inverse(linear: System) -> Float[Array, "n n"]:

@@ -25,8 +25,8 @@ def look_up(
     return collocation.interpolate(nodes, values, place).reshape(table.shape[2:])
 
 
-def roughness(edges: Float[Array, " P+1"], table: Float[Array, "P q m n"]) -> Float[Array, " P"]:
-    """Each panel's error in a table, relative to the peak and to the integral of each row."""
+def local_errors(edges: Float[Array, " P+1"], table: Float[Array, "P q m n"]) -> Float[Array, " P"]:
+    """Each interval's error in a table, relative to the peak and to the integral of each row."""
     shares, weights = jnp.diff(edges), collocation.rule(edges.dtype).weights
     tails = collocation.tails(table.reshape(*table.shape[:2], -1))
     errors = tails.reshape(-1, *table.shape[2:]).max(axis=2)
@@ -52,13 +52,13 @@ class SteadyResponse(NamedTuple):
     def of(
         edges: Float[Array, " P+1"], steps: Float[Array, "P q N N"], impulse: Float[Array, "N n"]
     ) -> tuple["SteadyResponse", Float[Array, " P"]]:
-        """The response and its roughness, from each panel's transition matrices to its nodes."""
+        """The response and its local errors, from the transition matrices to the nodes."""
         table = lax.scan(lambda state, step: ((new := step @ state)[-1], new), impulse, steps)[1]
         # Collocation damps a mode that is far too fast, leaving a smooth table that starts wrong.
         start = look_up(edges, table, edges[0])
         jump = abs(start - impulse).max() / abs(table).max().clip(abs(impulse).max())
         response = SteadyResponse(edges, table[:, :, : impulse.shape[1]])
-        return response, roughness(edges, table).at[0].max(jump)
+        return response, local_errors(edges, table).at[0].max(jump)
 
     def __call__(self, t: Float[Array, ""], s: Float[Array, " k"]) -> Float[Array, "k n n"]:
         return jax.vmap(look_up, (None, None, 0))(self.edges, self.table, jnp.maximum(t - s, 0))
@@ -69,7 +69,7 @@ class SteadyResponse(NamedTuple):
 
 
 class VaryingResponse(NamedTuple):
-    """Φ(t, s) of a first-order system. Only the transition within one panel is ever inverted."""
+    """Φ(t, s) of a first-order system. Only the transition within one interval is ever inverted."""
 
     edges: Float[Array, " P+1"]
     steps: Float[Array, "P q n n"]
@@ -79,7 +79,7 @@ class VaryingResponse(NamedTuple):
     def of(
         edges: Float[Array, " P+1"], steps: Float[Array, "P q n n"]
     ) -> tuple["VaryingResponse", Float[Array, " P"]]:
-        """The response and its roughness, from each panel's transition matrices to its nodes."""
+        """The response and its local errors, from the transition matrices to the nodes."""
         inverses = jax.vmap(jax.vmap(factorisations.inverse))(steps)
         both = jnp.concatenate([steps, inverses], axis=3).reshape(*steps.shape[:2], -1)
         errors = collocation.tails(both).max(axis=1) / abs(both).max(axis=(1, 2))
@@ -88,12 +88,12 @@ class VaryingResponse(NamedTuple):
     def __call__(self, t: Float[Array, ""], s: Float[Array, " k"]) -> Float[Array, "k n n"]:
         last, within = collocation.locate(self.edges, t)[0], look_up(self.edges, self.steps, t)
 
-        def back(later: Array, panel: tuple[Array, Array]) -> tuple[Array, Array]:
-            transition = jnp.where(panel[0] >= last, within, later @ panel[1])
+        def back(later: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
+            transition = jnp.where(interval[0] >= last, within, later @ interval[1])
             return transition, transition
 
-        panels = jnp.arange(len(self.steps)), self.steps[:, -1]
-        from_starts = lax.scan(back, within, panels, reverse=True)[1]
+        intervals = jnp.arange(len(self.steps)), self.steps[:, -1]
+        from_starts = lax.scan(back, within, intervals, reverse=True)[1]
 
         def at(s: Array) -> Array:
             index = collocation.locate(self.edges, s)[0]

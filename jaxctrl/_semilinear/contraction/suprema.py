@@ -1,7 +1,7 @@
 """Suprema and integrals of norms, from samples, erring upwards.
 
-A norm has kinks, where ordinary rules lose their order and may err either way. But it is convex,
-and a parabola lies in the hull of its Bézier points, so their norms bound it across any kink.
+A norm has corners, where ordinary rules lose their order and may err either way. But it is convex,
+and a parabola lies in the hull of its Bézier points, so their norms bound it across any corner.
 """
 
 from collections.abc import Callable

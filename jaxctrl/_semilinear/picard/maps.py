@@ -59,7 +59,7 @@ class Maps(NamedTuple):
     @staticmethod
     def of(system: System, task: Task, T: Float[Array, ""], count: int) -> "Maps":
         edges = jnp.linspace(0, 1, count + 1, dtype=T.dtype)
-        panels, halves = (collocation.equal_panels(system, T, k) for k in (count, 2 * count))
+        panels, halves = (collocation.equal_maps(system, T, k) for k in (count, 2 * count))
         equations = Equations.of(system, task, T, edges, panels)
         goal, grid, n = equations.goal, equations.grid, system._size
         start, inputs, force = goal.x0.shape, equations.V.shape[:1], (n, *grid.times.shape)
