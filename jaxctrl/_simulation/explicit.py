@@ -6,6 +6,7 @@ implicit solver's, to rounding. The loop is a bare one, since Diffrax takes long
 trace than all of this takes to compile.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Real
 
 from jaxctrl._simulation import radau
-from jaxctrl._simulation.problem import InitialValueProblem, Outcome, Run, force
+from jaxctrl._simulation.problem import InitialValueProblem, Outcome, Run, finite_part, jacobians
 from jaxctrl._simulation.step import Increments, State, Step, conclude, first_state, take_step
 from jaxctrl._simulation.step_control import Ledger, adapt, forced_steps, longest_step
 from jaxctrl._systems.base import System
@@ -89,40 +90,54 @@ def _collocate(step: Step) -> Increments:
     """Iterate until the last correction is no larger than the rounding of the rates."""
     system, times, U, x, h = step
     method, eps = radau.tableau(x.dtype), epsilon(x.dtype)
-    # Constant matrices stay unbatched.
-    axis = None if isinstance(system, TimeInvariantSystem) else 0
-    A, B = jax.vmap(system._coefficients, out_axes=axis)(times)
-    forcing = jnp.pad(U[:, None] @ B.mT, ((0, 0), (0, 1), (0, 0)))
-
-    def forces(t: Array, x: Array) -> Array:
-        value, slope = jax.jvp(lambda x: force(system, t, x), (x[0],), (x[1],))
-        # f may be finite where its derivative is not, as ‖x‖x is at rest.
-        return jnp.stack([value, jnp.where(jnp.isfinite(slope), slope, 0)])
-
-    gains = (h * (abs(M) if axis is None else abs(M).max(0)) for M in (A, B))
-    resolvents = radau.Resolvents(h, jnp.zeros(0), *gains)
+    rates_at, A, B = _linear_rates(step) if system._is_linear else (_rates(step), None, None)
     # With a zero row and column for the step's start, whose rate is wanted for the defect.
     a = np.pad(method.a, ((1, 0), (1, 0)))
 
+    def rounding(size: Array, A: Array | None) -> Array:
+        passed_on = 0 if A is None else size @ (h * abs(A)).T
+        return eps * (size + passed_on + eps * size.max(1, keepdims=True))
+
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, old, *_ = state
-        X = x + old
-        rates = X @ A.mT + forcing
-        if not system._is_linear:
-            rates += jax.vmap(forces)(times, X)
+        rates = rates_at(x + old)
         Z = h * jnp.tensordot(a, rates, 1)
-        size = (abs(X) + h * abs(rates)).max(0)
-        noise = eps * (size + size @ resolvents.state_gain.T + eps * size.max(1, keepdims=True))
-        return count + 1, Z, rates[0], (abs(Z - old) <= noise).all()
+        return count + 1, Z, rates[0], abs(Z - old).max(0), (abs(x + old) + h * abs(rates)).max(0)
 
     def unsettled(state: tuple[Array, ...]) -> Array:
-        return (state[0] < _MOST_ITERATIONS) & ~state[-1]
+        count, *_, change, size = state
+        return (count < _MOST_ITERATIONS) & ~(change <= rounding(size, A)).all()
 
-    first = jnp.array(0), jnp.zeros_like(forcing), jnp.zeros_like(x), jnp.array(False)
-    _, Z, rate, solved = lax.while_loop(unsettled, iterate, first)
-    solved &= jnp.isfinite(Z).all()
-    doubt = jnp.zeros(x.shape, h.dtype)
-    if axis is not None:
+    Z, doubt = jnp.zeros((len(times), *x.shape), x.dtype), jnp.zeros(x.shape, h.dtype)
+    first = jnp.array(0), Z, jnp.zeros_like(x), doubt + 1, doubt
+    _, Z, rate, change, size = lax.while_loop(unsettled, iterate, first)
+    # The derivatives of f are taken on the solution, since at the step's start they may be huge.
+    middle = step.middle(Z[1:])
+    A, B = jacobians(system, *middle) if A is None or B is None else (A, B)
+    noise = h * system._rounding(*middle)
+    solved = (change <= rounding(size, A).at[0].add(noise)).all() & jnp.isfinite(Z).all()
+    if not isinstance(system, TimeInvariantSystem):
         # No node would see a jump in A, B or f that comes before the first.
         doubt = method.points[1] * abs(h * rate - jnp.tensordot(method.differentiate[0], Z, 1))
-    return Increments(jnp.where(solved, Z[1:], 0), doubt, resolvents, solved)
+    resolvents = radau.Resolvents(h, jnp.zeros(0), h * abs(A), h * abs(B))
+    return Increments(jnp.where(solved, Z[1:], 0), doubt, resolvents, solved, noise)
+
+
+def _rates(step: Step) -> Callable[[Array], Array]:
+    """From the solution and the probe at the points of a step to their rates."""
+
+    def at(t: Array, x: Array, u: Array) -> Array:
+        value, slope = jax.jvp(lambda x: step.system._rate(t, x, u), (x[0],), (x[1],))
+        return jnp.stack([value, finite_part(slope)])
+
+    return lambda X: jax.vmap(at)(step.times, X, step.U)
+
+
+def _linear_rates(step: Step) -> tuple[Callable[[Array], Array], Array, Array]:
+    """The same from matrices that are evaluated once, and the largest sizes of their entries."""
+    # Constant matrices stay unbatched.
+    axis = None if isinstance(step.system, TimeInvariantSystem) else 0
+    A, B = jax.vmap(step.system._coefficients, out_axes=axis)(step.times)
+    forcing = jnp.pad(step.U[:, None] @ B.mT, ((0, 0), (0, 1), (0, 0)))
+    sizes = (A, B) if axis is None else (abs(A).max(0), abs(B).max(0))
+    return lambda X: X @ A.mT + forcing, *sizes

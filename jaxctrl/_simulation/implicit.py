@@ -56,7 +56,9 @@ def integrate(
     zero = jnp.zeros_like(variant)
     extra = 0 if sensitivities is None else jax.eval_shape(sensitivities, zero, problem.start).size
     ledger = Ledger.open(outcome, jnp.zeros(problem.system._inputs + extra, zero.dtype))
-    shapes = jax.eval_shape(lambda t: radau.resolvents(*problem.system._coefficients(t), t), zero)
+    N, m = len(problem.start), problem.system._inputs
+    matrices = (jax.ShapeDtypeStruct((N, width), problem.start.dtype) for width in (N, m))
+    shapes = jax.eval_shape(radau.resolvents, *matrices, zero)
     state, ledger, arrived = adaptive_loop(
         _Radau(problem, times, sensitivities, variant),
         (zero, longest_step(problem, zero, variant), zero + (len(problem.edges) - 1)),

@@ -1,4 +1,4 @@
-"""One step of Radau IIA collocation for x' = A(t)x + B(t)u + f(t, x).
+"""One step of Radau IIA collocation for x' = f(t, x, u).
 
 The equations of `radau` are solved by simplified Newton sweeps: each takes the Jacobians at the
 nodes, factors one matrix and iterates with it. Whether that converged is left to the step control.
@@ -14,9 +14,8 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxctrl._linalg import factorisations
 from jaxctrl._simulation import radau
-from jaxctrl._simulation.problem import force, force_jacobian
+from jaxctrl._simulation.problem import jacobians
 from jaxctrl._simulation.step import Increments, Step
-from jaxctrl._systems.base import System
 from jaxctrl._tracing.arrays import epsilon
 from jaxctrl._tracing.loops import batch_max, select
 
@@ -55,9 +54,10 @@ def collocate(step: Step) -> Increments:
     )
     doubt = lax.stop_gradient(abs(correction).max(0) + unseen)
     solved &= jnp.isfinite(doubt).all()
-    return Increments(
-        jnp.where(solved, Z, 0), jnp.where(solved, doubt, jnp.inf), resolvents, solved
-    )
+    Z, doubt = jnp.where(solved, Z, 0), jnp.where(solved, doubt, jnp.inf)
+    rounding = frozen.system._rounding(*frozen.middle(lax.stop_gradient(Z)))
+    noise = jnp.where(solved, frozen.h * abs(resolvents.inverses[0]) @ rounding, 0)
+    return Increments(Z, doubt, resolvents, solved, noise)
 
 
 def collocate_constant(step: Step, kept: radau.Resolvents) -> Increments:
@@ -75,19 +75,15 @@ def _sweep(step: Step, Z: Inexact[Array, "s 2 N"]) -> tuple[Array, Array, Array,
     """A better Z, the last correction, h times the defect at the step's start, and resolvents."""
     system, times, U, x, h = step
     method = radau.tableau(x.dtype)
-    A, B = jax.vmap(system._coefficients)(times)
-    forcing = jnp.einsum("sij,sj->si", B, U)
 
     def states(Z: Array) -> Array:
         return x[None] + jnp.pad(Z, ((1, 0), (0, 0), (0, 0)))
 
-    J = _jacobians(*lax.stop_gradient((system, A, times, states(Z)[:, 0])))
+    J, B = jax.vmap(jacobians, (None, 0, 0, 0))(system, times, states(Z)[:, 0], U)
 
     def rates(Z: Array) -> Array:
         solution, probe = states(Z).swapaxes(0, 1)
-        rate = jnp.einsum("sij,sj->si", A, solution) + forcing
-        if not system._is_linear:
-            rate += jax.vmap(force, (None, 0, 0))(system, times, solution)
+        rate = jax.vmap(system._rate)(times, solution, U)
         return jnp.stack([rate, jnp.einsum("sij,sj->si", J, probe)], axis=1)
 
     middle = len(times) // 2
@@ -99,17 +95,6 @@ def _sweep(step: Step, Z: Inexact[Array, "s 2 N"]) -> tuple[Array, Array, Array,
     Z, correction = radau.improve(lambda Z: rates(Z)[1:], solve, Z, h, count)
     defect = h * rates(Z)[0] - jnp.tensordot(method.differentiate[0, 1:], Z, 1)
     return Z, correction, lax.stop_gradient(defect), resolvents
-
-
-def _jacobians(
-    system: System, A: Inexact[Array, "k N N"], times: Float[Array, " k"], X: Inexact[Array, "k N"]
-) -> Inexact[Array, "k N N"]:
-    if system._is_linear:
-        return A
-    n, rest = system._size, X.shape[1] - system._size
-    D = jax.vmap(force_jacobian, (None, 0, 0))(system, times, X[:, :n])
-    # The force depends on the position, and acts on the highest derivative.
-    return A + jnp.pad(D, ((0, 0), (rest, 0), (0, rest)))
 
 
 def _coupled_solver(J: Inexact[Array, "s N N"], h: Float[Array, ""]) -> Callable[[Array], Array]:

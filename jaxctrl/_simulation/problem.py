@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, Real
 
 from jaxctrl._simulation.signals import Signal
@@ -39,18 +40,11 @@ class InitialValueProblem(eqx.Module):
 
     def rate(self, t: Real[Array, ""], x: Inexact[Array, " N"]) -> Inexact[Array, " N"]:
         """x', in continuous time."""
-        A, B = self.system._coefficients(t)
-        linear = A @ x + B @ self.u(t)
-        return linear if self.system._is_linear else linear + force(self.system, t, x)
+        return self.system._rate(t, x, self.u(t))
 
     def drivers(self, t: Real[Array, ""], x: Inexact[Array, " N"]) -> Inexact[Array, " signals"]:
         """What can change in time at a pace of its own: u, and the rate of a system that varies."""
         return self.u(t) if self.is_constant else jnp.concatenate([self.u(t), self.rate(t, x)])
-
-
-def force(system: System, t: Real[Array, ""], x: Float[Array, " N"]) -> Float[Array, " N"]:
-    """The nonlinear term of the first-order form."""
-    return jnp.pad(system._force(t, x[: system._size]), (len(x) - system._size, 0))
 
 
 class Outcome(enum.IntEnum):
@@ -70,7 +64,8 @@ CAUSES = {
         "leading coefficient, and a horizon that is not positive"
     ),
     Outcome.NOT_FINITE: (
-        "the state overflowed or u is not finite; check u on all of [0, T], or shorten the horizon"
+        "the state overflowed, or f or u is not finite; check them on all of [0, T], or shorten "
+        "the horizon"
     ),
     Outcome.STEP_LIMIT: (
         "it ran out of steps; raise max_steps if the system or u oscillates many thousand times, "
@@ -82,7 +77,7 @@ CAUSES = {
     ),
     Outcome.BREAKDOWN: (
         "no step, however short, could go on; check that the state does not blow up before T, and "
-        "that A(t), B(t), f(t, x) and u are finite along the way"
+        "that A(t), B(t), f and u are finite along the way"
     ),
 }
 
@@ -98,9 +93,21 @@ class Run(NamedTuple):
     peak: Float[Array, " N"]
 
 
+def jacobians(
+    system: System, t: Float[Array, ""], x: Inexact[Array, " N"], u: Inexact[Array, " m"]
+) -> tuple[Inexact[Array, "N N"], Inexact[Array, "N m"]]:
+    """The rate's derivatives in x and u. They only guide a step, and so have none of their own."""
+    system, t, x, u = lax.stop_gradient((system, t, x, u))
+    A, B = system._jacobians(t, x, u)
+    # f may be finite where its derivative is not, as ‖x‖x is at rest.
+    return finite_part(A), finite_part(B)
+
+
 def force_jacobian(
     system: System, t: Float[Array, ""], x: Float[Array, " n"]
 ) -> Float[Array, "n n"]:
-    D = jax.jacfwd(system._force, 1)(t, x)
-    # f may be finite where its derivative is not, as ‖x‖x is at rest.
-    return jnp.where(jnp.isfinite(D), D, 0)
+    return finite_part(jax.jacfwd(system._force, 1)(t, x))
+
+
+def finite_part(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)

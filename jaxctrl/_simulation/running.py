@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Inexact, Int, Real
 
 from jaxctrl._simulation import explicit
 from jaxctrl._simulation.pieces import cut, varies
-from jaxctrl._simulation.problem import CAUSES, InitialValueProblem, Outcome, Run, force
+from jaxctrl._simulation.problem import CAUSES, InitialValueProblem, Outcome, Run, finite_part
 from jaxctrl._simulation.sensitivity import Sensitivity, sensitivity
 from jaxctrl._simulation.signals import Signal
 from jaxctrl._simulation.stepping import iterate
@@ -56,8 +56,7 @@ def pose(
     x0 = start.reshape(-1)
 
     def drivers(t: Array) -> Any:
-        f = None if form._is_linear else force(form, t, x0)
-        return form._coefficients(t), f, signal(t) if is_users_input else None
+        return form._rate(t, x0, signal(t) if is_users_input else jnp.zeros(form._inputs, x0.dtype))
 
     may_pulse = not system.discrete and varies(drivers, T.dtype)
     return InitialValueProblem(form, x0, signal, *cut(system, T, jumps), max_steps, may_pulse)
@@ -96,9 +95,11 @@ def run(problem: InitialValueProblem, times: Real[Array, " times"], is_explicit:
     return _differentiable(value, problem, times)
 
 
-def run_twice(problem: InitialValueProblem, is_explicit: bool) -> tuple[Run, Run]:
+def run_twice(
+    problem: InitialValueProblem, is_explicit: bool, times: Real[Array, " times"] | None = None
+) -> tuple[Run, Run]:
     """Two runs that take different steps and round differently. The second has no derivative."""
-    times = jnp.zeros(0, problem.edges.dtype)
+    times = jnp.zeros(0, problem.edges.dtype) if times is None else times
     variants = jnp.array([1, 0.7], times.dtype)
     both = lax.map(lambda variant: _evaluate(problem, times, variant, is_explicit), variants)
     first, second = (Run(*parts) for parts in zip(*both, strict=True))
@@ -146,11 +147,11 @@ def _solve(
     # A problem that is known to fail stays at rest, so that no NaN reaches the gradients of its
     # batch. A and the times must not depend on `sound`, or a batch could no longer share them.
     sound = outcome == Outcome.DONE
-    data = _finite_part(problem.edges), zeros_unless(sound, problem.start)
+    data = finite_part(problem.edges), zeros_unless(sound, problem.start)
     problem = eqx.tree_at(lambda p: (p.edges, p.start), problem, data)
     if problem.is_constant:
         A, B = problem.system._coefficients(problem.edges[0])
-        data = _finite_part(A), zeros_unless(sound, B)
+        data = finite_part(A), zeros_unless(sound, B)
         problem = eqx.tree_at(lambda p: (p.system.A, p.system.B), problem, data)
     if problem.system.discrete:
         result = iterate(problem, times, variant, differentiable=differentiable)
@@ -169,10 +170,6 @@ def _solve(
     values = result[:3]
     lost = jax.tree.map(lambda value: jnp.full_like(value, jnp.nan), values)
     return Run(*select(outcome == Outcome.DONE, values, lost), outcome, result.peak)
-
-
-def _finite_part(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 # A loop that reverse mode can pass through is slow, so it runs only under differentiation.

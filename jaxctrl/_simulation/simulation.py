@@ -158,7 +158,7 @@ def simulate(
         A `Trajectory`. For a smooth input, each state is accurate to about 1e-9 of the largest
         value it has had (1e-4 in single precision), and at T usually to rounding. A step costs
         O(n²). In the implicit solver a change of step length costs O(n³), as does each step of a
-        time-varying or semilinear system. Memory does not grow with the number of steps.
+        time-varying or nonlinear system. Memory does not grow with the number of steps.
 
     Raises:
         ValueError: If an argument has the wrong shape or is not finite, or u cannot be traced.

@@ -41,6 +41,11 @@ class Step(NamedTuple):
     x: Inexact[Array, "2 N"]
     h: Float[Array, ""]
 
+    def middle(self, Z: Inexact[Array, "s 2 N"]) -> tuple[Array, Array, Array]:
+        """The time, the solution and the input at the middle point."""
+        k = len(self.times) // 2
+        return self.times[k], self.x[0] + Z[k - 1, 0], self.U[k]
+
 
 class Increments(NamedTuple):
     """Z, which is zero unless `solved`, and the part of its error that its tail does not show."""
@@ -49,6 +54,8 @@ class Increments(NamedTuple):
     doubt: Float[Array, "2 N"]
     resolvents: radau.Resolvents
     solved: Bool[Array, ""]
+    # How far the rounding inside a user's f can move the solution.
+    noise: Float[Array, " N"] | float = 0.0
 
 
 Collocate = Callable[[Step], Increments]
@@ -98,7 +105,7 @@ def take_step(
         last = problem.passed[piece.astype(int)]
         nodes, input_nodes = (_nodes(t0, h, left, right, jump) for jump in last)
     U = _inputs(problem, input_nodes, t0, h)
-    Z, doubt, kept, solved = collocate(Step(problem.system, nodes, U, state.x, h))
+    Z, doubt, kept, solved, noise = collocate(Step(problem.system, nodes, U, state.x, h))
     energy = state.energy + h * (radau.tableau(U.dtype).a[-1] @ squared_norm(U[1:], axis=1))
 
     inside = (t0 <= times) & (times <= t1) & (h > 0)
@@ -122,11 +129,12 @@ def take_step(
     if sensitivities is not None:
         points = lax.stop_gradient((nodes, state.x[:1] + rises[:, 0]))
         signals = jnp.hstack([U, jax.vmap(sensitivities)(*points)])
+    tail = radau.tail(rises) + doubt
     evidence = Evidence(
         share=h / problem.edges[-1],
         blur=eps * t1 / unit * (h > 0),
         solved=solved,
-        state_tail=radau.tail(rises) + doubt,
+        state_tail=tail.at[0].set(jnp.maximum(tail[0] - 4 * noise, 0)),
         state_peak=peak,
         state_floor=floor,
         state_noise=(eps * size) @ kept.state_gain.T,

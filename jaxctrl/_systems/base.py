@@ -83,6 +83,12 @@ class System(eqx.Module):
         """The derivatives of `_rate` in z and in u."""
         return self._coefficients(t) if self._is_linear else jax.jacfwd(self._rate, (1, 2))(t, z, u)
 
+    def _rounding(
+        self, t: Real[Array, ""], z: Inexact[Array, " N"], u: Inexact[Array, " m"]
+    ) -> Float[Array, " N"]:
+        """How far terms that cancel inside the user's f can move each entry of `_rate`."""
+        return jnp.zeros(z.shape, real_dtype(z.dtype))
+
     def _next_state(
         self,
         k: Real[Array, ""],

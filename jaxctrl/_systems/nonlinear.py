@@ -103,6 +103,9 @@ class NonlinearSystem(System):
     def _rate(self, t: Real[Array, ""], z: Float[Array, " n"], u: Float[Array, " m"]) -> Array:
         return self.f(t, z, u).astype(self._dtype)
 
+    def _rounding(self, t: Real[Array, ""], z: Float[Array, " n"], u: Float[Array, " m"]) -> Array:
+        return self.f._rounding(t, z, u).astype(self._dtype)
+
     @property
     def _layout(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self._blank.shape, self._blank.dtype)

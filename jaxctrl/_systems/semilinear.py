@@ -133,3 +133,15 @@ class SemilinearSystem(System):
 
     def _force(self, t: Real[Array, ""], x: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.linear._solve_leading(self.f(t, x).astype(self._dtype))
+
+    def _jacobians(
+        self, t: Real[Array, ""], z: Float[Array, " N"], u: Array
+    ) -> tuple[Array, Array]:
+        (A, B), rest = self._coefficients(t), len(z) - self._size
+        D = jax.jacfwd(self._force, 1)(t, z[: self._size])
+        # f may be finite where its derivative is not, as ‖x‖x is at rest.
+        return A + jnp.pad(jnp.where(jnp.isfinite(D), D, 0), ((rest, 0), (0, rest))), B
+
+    def _rounding(self, t: Real[Array, ""], z: Float[Array, " N"], u: Array) -> Float[Array, " N"]:
+        of_force = self.f._rounding(t, z[: self._size]).astype(self._dtype)
+        return jnp.pad(abs(self.linear._solve_leading(of_force)), (len(z) - self._size, 0))

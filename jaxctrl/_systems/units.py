@@ -45,6 +45,9 @@ class InUnits(System):
     def _rate(self, t: Real[Array, ""], z: Inexact[Array, " N"], u: Array) -> Inexact[Array, " N"]:
         return self.original._rate(t, z * self.scale, u) / self.scale
 
+    def _rounding(self, t: Real[Array, ""], z: Inexact[Array, " N"], u: Array) -> Array:
+        return self.original._rounding(t, z * self.scale, u) / self.scale
+
     @property
     def _is_linear(self) -> bool:
         return self.original._is_linear

@@ -20,6 +20,7 @@ from jaxtyping import Array
 
 from jaxctrl._tracing.compilation import compiled
 from jaxctrl._tracing.programs import Program, split
+from jaxctrl._tracing.rounding import rounding
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -39,9 +40,16 @@ class Formula(eqx.Module):
     _result: jax.ShapeDtypeStruct = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Array:
+        return _run(self._program, self._numbers, *self._operands(arguments))
+
+    def _rounding(self, *arguments: Any) -> Array:
+        """How far the rounding of its own sums can move each entry of the result."""
+        return rounding(self._program, self._numbers, *self._operands(arguments))
+
+    def _operands(self, arguments: tuple[Any, ...]) -> list[Array]:
         pairs = zip(arguments, self._arguments, strict=True)
         values = [jnp.asarray(value, kind.dtype) for value, kind in pairs]
-        return _run(self._program, self._numbers, *jax.tree.leaves(self._parameters), *values)
+        return [*jax.tree.leaves(self._parameters), *values]
 
     def __getattr__(self, name: str) -> Any:
         # So that the gradient of a system holds `f.stiffness` where its f did.

@@ -26,6 +26,7 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # A derivative rule usually calls its own function, so rules never end. They are compared to the
 # first of these orders, and those that have to be replayed are replayed to the second.
 _COMPARED, _REPLAYED = 2, 4
+_SUMS = {"add", "sub", "reduce_sum", "dot_general"}
 
 _Run = Callable[..., Sequence[Any]]
 
@@ -55,7 +56,10 @@ class Program:
     def uses_lapack(self) -> bool:
         return any(step.uses_lapack for step, _ in self.steps)
 
-    def __call__(self, numbers: Sequence[Any], *arguments: Any) -> list[Any]:
+    def __call__(
+        self, numbers: Sequence[Any], *arguments: Any, on_terms: Callable[[Any], Any] | None = None
+    ) -> list[Any]:
+        """The results. `on_terms` first changes each term of a sum, outside loops and branches."""
         values = list(arguments)
 
         def value(operand: Any) -> Any:
@@ -64,8 +68,19 @@ class Program:
             return numbers[operand.place] if isinstance(operand, _Number) else values[operand]
 
         for step, operands in self.steps:
-            values.extend(step.run(*map(value, operands)))
+            run = step.run if on_terms is None else _with_terms(step, on_terms)
+            values.extend(run(*map(value, operands)))
         return list(map(value, self.outputs))
+
+
+def _with_terms(step: _Step, on_terms: Callable[[Any], Any]) -> _Run:
+    key: Any = step.key if isinstance(step.key, tuple) else (None,)
+    if key[0] is _call:
+        (inner,) = key[1]
+        return lambda *a: inner(a[: inner.count], *a[inner.count :], on_terms=on_terms)
+    if getattr(key[0], "name", None) in _SUMS:
+        return lambda *terms: step.run(*map(on_terms, terms))
+    return step.run
 
 
 def split(traced: Any, orders: int | None = _REPLAYED) -> tuple[Program, list[Any]]:
