@@ -19,6 +19,7 @@ from jaxctrl._files.plans import save_plan
 from jaxctrl._linalg.compounds import compound_matrix
 from jaxctrl._linalg.exponential import expm
 from jaxctrl._linalg.trigonometric import cosm, sinm, wave_kernels
+from jaxctrl._plans.linearisation import linearize
 from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.status import Status, SteeringError
 from jaxctrl._plans.verification import Verification, verify
@@ -82,6 +83,7 @@ __all__ = [
     "feedback",
     "gramian",
     "gramian_factor",
+    "linearize",
     "load_matrix",
     "load_system",
     "minimum_energy",

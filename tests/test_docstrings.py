@@ -21,7 +21,8 @@ NAMES = {
         canonical_form classical compound_matrix constraints
         contraction contraction_jacobian controllability
         controllability_margin controllability_matrix cosm enable_cache estimate_lipschitz examples
-        expm feedback gramian gramian_factor load_matrix load_system minimum_energy networks
+        expm feedback gramian gramian_factor linearize
+        load_matrix load_system minimum_energy networks
         observability plot plucker_matrix refine save_plan simulate sinm steer sweep
         transition_matrix verify wave_kernels
     """,

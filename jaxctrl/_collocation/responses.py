@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxctrl._collocation import varying
+from jaxctrl._collocation import discrete, varying
 from jaxctrl._collocation.meshes import read_resolution
 from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.norms import adjoint, hermitian_part
@@ -94,7 +94,8 @@ def transition_matrix(
     precision), unless the rounding of a stiff A(t) does. The mesh has an edge at each of the
     system's `jumps`. A few other jumps are found, but their times have no derivative, and a pulse
     shorter than |t - t0|/100 can be missed. The mesh follows A(t), not its derivatives in
-    parameters: for a sin(100t) at a = 0, set `resolution`.
+    parameters: for a sin(100t) at a = 0, set `resolution`. In discrete time there is no mesh, and
+    Φ is the product A(t - 1)···A(t0).
 
     Args:
         system: A linear system of any order, continuous, discrete or time-varying.
@@ -121,6 +122,8 @@ def transition_matrix(
     if isinstance(system, TimeInvariantSystem):
         return constant_transition(system, end, start)
     t, t0 = jnp.broadcast_arrays(*(cast(Numbers("t", each, None), real) for each in (end, start)))
+    if system.discrete:
+        return discrete.transition(system, t, t0)
     return varying.transition(system, t, t0, resolution)
 
 
@@ -129,4 +132,6 @@ def _gramian(system: Any, T: Any, resolution: Any, *, factor: bool) -> Array:
     if isinstance(system, TimeInvariantSystem):
         return constant_gramian(system, T, factor=factor)
     T = read_horizon(system, T)
+    if system.discrete:
+        return discrete.gramian(system, T, factor=factor)
     return _from_root(varying.gramian_root(system, T, resolution), T, factor)

@@ -41,14 +41,16 @@ def varying_strengths(system: System, T: Real[Array, ""]) -> Float[np.ndarray, "
     if not system._inputs:
         return np.zeros(system._size)
     times = (float(T) * _SAMPLES).astype(T.dtype)
+    times = np.floor(times) if system.discrete else times
     A, B = (np.nan_to_num(np.asarray(M), posinf=0, neginf=0) for M in _sample(system, times))
     sizes = abs(B).max((0, 1))
     sizes = np.where(sizes > 0, sizes, _or_one(sizes.max()))
     if sizes.max() > _UNEVEN_INPUTS * sizes.min() or abs(np.log2(sizes.max())) > 20:
         at = system._coefficients
-        system = TimeVaryingSystem(
-            lambda t: at(t)[0], lambda t: at(t)[1] / sizes[None], jumps=system._jumps
-        )
+        matrices = lambda t: at(t)[0], lambda t: at(t)[1] / sizes[None]
+        system = TimeVaryingSystem(*matrices, discrete=system.discrete, jumps=system._jumps)
+    if system.discrete:
+        return _strengths(np.asarray(gramian_factor(system, T)), A, 1)
     return _strengths(np.asarray(gramian_root(system, T, None)), A, float(T))
 
 

@@ -10,6 +10,7 @@ from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.higher_order import HigherOrderSystem
 from jaxctrl._systems.linear import LinearSystem
+from jaxctrl._systems.nonlinear import require_matrices
 from jaxctrl._systems.second_order import SecondOrderSystem
 from jaxctrl._systems.semilinear import SemilinearSystem
 from jaxctrl._systems.states import numbers_of
@@ -48,6 +49,7 @@ def feedback(system: Any, gains: Any) -> Any:
         if linear._dtype != system._dtype:
             return SemilinearSystem(linear, system.f, jumps=system.jumps)
         return eqx.tree_at(lambda system: system.linear, system, linear)
+    require_matrices(system)
     if not isinstance(system, _KINDS):
         raise ValueError(
             f"A {type(system).__name__} has no term Bu to feed the state back through."
@@ -123,7 +125,9 @@ def _closed_in_time(system: TimeVaryingSystem, F: Array | None) -> TimeVaryingSy
         A, B = system._coefficients(t)
         return A if F is None else A - B @ F
 
-    return TimeVaryingSystem(closed, system.B, jumps=system.jumps)
+    return TimeVaryingSystem(
+        closed, system.B, system.C, discrete=system.discrete, jumps=system.jumps
+    )
 
 
 def _add(A: Array | None, B: Array, F: Array | None, sign: int = 1) -> Array | None:

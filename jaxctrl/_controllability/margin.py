@@ -30,6 +30,7 @@ from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.balancing import balance
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.linear import TimeInvariantSystem
+from jaxctrl._systems.nonlinear import require_matrices
 from jaxctrl._systems.semilinear import SemilinearSystem
 from jaxctrl._tracing.arrays import is_traced, real_dtype
 from jaxctrl._tracing.compilation import compiled, full_precision
@@ -65,7 +66,7 @@ def controllability_margin(system: Any) -> Float[Array, ""]:
         >>> print(f"{jc.controllability_margin(twins):.2e}")
         3.53e-04
     """
-    system = as_system(system)
+    require_matrices(system := as_system(system))
     system = system.linear if isinstance(system, SemilinearSystem) else system
     if not isinstance(system, TimeInvariantSystem):
         raise ValueError(

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxctrl._bilinear.near_controllability import near_controllability
 from jaxctrl._controllability import energy_rank
@@ -16,16 +18,31 @@ from jaxctrl._controllability.plucker import plucker_rank
 from jaxctrl._controllability.report import Controllability, Observability
 from jaxctrl._controllability.staircase import staircase_rank
 from jaxctrl._controllability.units import lifted_level, rounding_level
+from jaxctrl._linalg.norms import adjoint
 from jaxctrl._systems.base import System
 from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.constant import require_finite
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.higher_order import HigherOrderSystem
 from jaxctrl._systems.linear import LinearSystem, TimeInvariantSystem
+from jaxctrl._systems.time_varying import TimeVaryingSystem, output_matrix
 from jaxctrl._systems.times import read_horizon
 from jaxctrl._tracing.arrays import is_traced
 
 METHODS = ("auto", "kalman", "gramian", "pbh", "staircase", "plucker")
+# For the verdicts on a time-varying system.
+_REASONS = {
+    "controllable": {
+        "uncontrollable": "some directions move by no more than rounding",
+        "marginal": "some direction moves by no more than the integration's error",
+        "controllable": "the inputs can take any state to any other",
+    },
+    "observable": {
+        "uncontrollable": "some directions show in the outputs by no more than rounding",
+        "marginal": "some direction shows by no more than the integration's error",
+        "controllable": "the outputs determine the state",
+    },
+}
 
 
 def controllability(system: Any, T: Any = None, *, method: str = "auto") -> Controllability:
@@ -65,7 +82,7 @@ def controllability(system: Any, T: Any = None, *, method: str = "auto") -> Cont
         return Controllability(_judge_bilinear(system, method))
     linear, context = system._linear_part, _context(system)
     if not isinstance(linear, TimeInvariantSystem):
-        return Controllability(_judge_varying(linear, T, method, context))
+        return Controllability(_judge_varying(linear, T, method, context, "controllable"))
     return Controllability(_judge(Model.of(linear), linear, T, method, context))
 
 
@@ -76,9 +93,9 @@ def observability(system: Any, T: Any = None, *, method: str = "auto") -> Observ
     cost are those of `controllability`.
 
     Args:
-        system: A system with constant matrices and a C. A semilinear one is judged by its linear
-            part.
-        T: In discrete time, the number of outputs that are seen. Otherwise only "gramian" uses it.
+        system: A linear system with a C. A semilinear one is judged by its linear part.
+        T: The horizon, which a time-varying system needs. In discrete time, the number of outputs
+            that are seen. Otherwise only "gramian" uses it.
         method: As in `controllability`.
 
     Returns:
@@ -93,19 +110,33 @@ def observability(system: Any, T: Any = None, *, method: str = "auto") -> Observ
         unobservable 1 [0.]
     """
     given, system = system, _read(system, T, method, "observability")
-    if system.C is None and not isinstance(given, System) and np.size(given.C):
+    if system.C is None and not isinstance(given, System) and np.size(getattr(given, "C", ())):
         # `as_system` drops C beside feedthrough, which has no bearing on this question.
         system = LinearSystem(given.A, None, given.C, discrete=system.discrete)
+    linear = system._linear_part
     if system.C is None:
         raise ValueError(
             f"Observability needs an output y = Cx, and this {type(system).__name__} has none; "
-            "give C to a LinearSystem, SecondOrderSystem or HigherOrderSystem."
+            "give C to the linear system."
         )
-    linear, C = system._linear_part, np.asarray(system.C)
-    assert isinstance(linear, TimeInvariantSystem)
+    if not isinstance(linear, TimeInvariantSystem):
+        dual = linear if T is None else _dual(linear, read_horizon(linear, T))
+        return Observability(_judge_varying(dual, T, method, _context(system), "observable"))
+    C = np.asarray(system.C)
     require_finite(C)
     dual = Model.of(linear).transposed(C)
     return Observability(_judge(dual, linear, T, method, _context(system)))
+
+
+def _dual(system: System, T: Array) -> TimeVaryingSystem:
+    """The adjoint system, backwards in time. Its Gramian is the observability Gramian."""
+    last = T - 1 if system.discrete else T
+    return TimeVaryingSystem(
+        lambda t: adjoint(system._coefficients(last - t)[0]),
+        lambda t: adjoint(jnp.asarray(output_matrix(system, last - t))),
+        discrete=system.discrete,
+        jumps=None if system._jumps is None else T - system._jumps,
+    )
 
 
 def _read(system: Any, T: Any, method: Any, verb: str) -> System:
@@ -150,7 +181,9 @@ def _judge(
     return ModelFindings(method, rank, model, exact, eventual, context)
 
 
-def _judge_varying(system: System, T: Any, method: str, context: tuple[str, ...]) -> Findings:
+def _judge_varying(
+    system: System, T: Any, method: str, context: tuple[str, ...], quality: str
+) -> Findings:
     if method not in ("auto", "gramian"):
         raise ValueError(
             f'The "{method}" test needs constant matrices; use method="gramian" for a '
@@ -158,19 +191,16 @@ def _judge_varying(system: System, T: Any, method: str, context: tuple[str, ...]
         )
     if T is None:
         raise ValueError(
-            "A time-varying system can be controllable over one interval and not over another; "
-            "give the horizon, as in controllability(system, T)."
+            f"A time-varying system can be {quality} over one interval and not over another; "
+            f"give the horizon, as in {quality[:-2]}ility(system, T)."
         )
     T = read_horizon(system, T)
     strengths, level = energy_rank.varying_strengths(system, T), rounding_level(system._dtype)
     rank, margin = int(np.sum(strengths > level)), float(strengths[-1])
-    if rank < len(strengths):
-        verdict, reason = "uncontrollable", "some directions move by no more than rounding"
-    elif margin <= lifted_level(system._dtype, level):
-        verdict, reason = "marginal", "some direction moves by no more than the integration's error"
-    else:
-        verdict, reason = "controllable", "the inputs can take any state to any other"
-    remarks = (f"From time 0 to {float(T):g}, {reason}.", *context)
+    is_marginal = margin <= lifted_level(system._dtype, level)
+    verdict = "marginal" if is_marginal else "controllable"
+    verdict = "uncontrollable" if rank < len(strengths) else verdict
+    remarks = (f"From time 0 to {float(T):g}, {_REASONS[quality][verdict]}.", *context)
     modes = Modes(np.zeros(0, complex))
     return Findings("gramian", rank, len(strengths), verdict, margin, modes, remarks)
 

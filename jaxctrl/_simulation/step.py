@@ -77,6 +77,8 @@ def conclude(state: State, ledger: Ledger, arrived: Bool[Array, ""]) -> Run:
     # Steps that could be no shorter were kept. Only now is it known whether that mattered.
     resolved = ledger.worst_tail <= epsilon(state.energy.dtype) ** (1 / 3) * state.peak[0].max()
     outcome = jnp.where(resolved, Outcome.DONE, Outcome.UNRESOLVED)
+    # The step control takes maxima, and on a CPU that of a large batch may drop a NaN.
+    outcome = jnp.where(jnp.isfinite(state.x[0]).all(), outcome, Outcome.NOT_FINITE)
     outcome = jnp.where(arrived, outcome, Outcome.STEP_LIMIT)
     outcome = jnp.where(ledger.outcome == Outcome.DONE, outcome, ledger.outcome)
     return Run(state.x[0], state.samples, state.energy, outcome, state.peak[0])

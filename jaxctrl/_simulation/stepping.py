@@ -25,8 +25,10 @@ def iterate(
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, x, samples, energy, peak = state
-        u = problem.u(k)
-        x = problem.system._next_state(k.astype(scale.dtype), x, u, scale)
+        # A member of a batch that has finished must not read u or the system past its horizon.
+        step = jnp.minimum(k, T - 1)
+        u = problem.u(step)
+        x = problem.system._next_state(step.astype(scale.dtype), x, u, scale)
         if len(times):
             # Each row is overwritten until its own time has come.
             samples = samples.at[jnp.searchsorted(ordered, k + 1)].set(x, mode="drop")

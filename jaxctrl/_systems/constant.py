@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.linear import LinearSystem, TimeInvariantSystem
+from jaxctrl._systems.nonlinear import require_matrices
 from jaxctrl._systems.semilinear import SemilinearSystem
 from jaxctrl._tracing.arrays import is_traced
 
@@ -16,7 +17,7 @@ Result = TypeVar("Result")
 
 def read_time_invariant(system: Any, result: str) -> TimeInvariantSystem:
     """A linear system with constant matrices. `result` is for the error message."""
-    system = as_system(system)
+    require_matrices(system := as_system(system))
     if isinstance(system, TimeInvariantSystem):
         return system
     is_semilinear = isinstance(system, SemilinearSystem)

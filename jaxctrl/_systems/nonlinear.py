@@ -17,7 +17,7 @@ from jaxctrl._tracing.formulas import Formula, trace
 _REAL_ONLY = "A nonlinear system must be real; make states of the real and imaginary parts."
 _NOT_LINEAR = (
     "This needs a system with matrices A and B, and a NonlinearSystem has none; "
-    "jaxctrl.linearize(system, x, u) gives them at a point, and linearize(plan) along a plan."
+    "jaxctrl.linearize(system, x, u) gives them at a point."
 )
 
 
@@ -54,6 +54,7 @@ class NonlinearSystem(System):
     discrete: bool = eqx.field(static=True)
     # Zeros of shape (states, inputs), which carry the system's type and its batch axes.
     _blank: Float[Array, "n m"]
+    _dt: Float[Array, ""] | None
     _follows_states: bool = eqx.field(static=True)
 
     def __init__(
@@ -84,12 +85,18 @@ class NonlinearSystem(System):
 
         self.f = traced(widest)
         self._blank = jax.device_put(np.zeros((n, m), self.f._result.dtype))
+        self._dt = None
         self._follows_states = self._dtype == np.float64 and _keeps_single_precision(traced)
 
     @property
     def C(self) -> None:  # pyright: ignore[reportIncompatibleVariableOverride]
         """None: outputs are given to `steer`."""
         return None
+
+    @property
+    def dt(self) -> Float[Array, ""] | None:
+        """The length of a step, if `as_system` found one in a model of another library."""
+        return self._dt
 
     @property
     def order(self) -> int:
@@ -136,6 +143,12 @@ class NonlinearSystem(System):
         raise ValueError(_NOT_LINEAR)
 
     def _coefficients(self, t: Real[Array, ""]) -> NoReturn:
+        raise ValueError(_NOT_LINEAR)
+
+
+def require_matrices(system: System) -> None:
+    """Refuse a nonlinear system, in the same words for every verb."""
+    if isinstance(system, NonlinearSystem):
         raise ValueError(_NOT_LINEAR)
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Real
 
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
+from jaxctrl._systems.nonlinear import require_matrices
 from jaxctrl._systems.times import read_jumps
 from jaxctrl._tracing.arrays import is_traced, read
 from jaxctrl._tracing.formulas import Formula, trace
@@ -45,6 +46,7 @@ class SemilinearSystem(System):
 
     def __init__(self, linear: Any, f: Callable[[Any, Any], Any], *, jumps: Any = None) -> None:
         self.linear, self.jumps = as_system(linear), read_jumps(jumps)
+        require_matrices(self.linear)
         if self.linear.discrete or not self.linear._is_linear:
             kind = ("discrete " if self.linear.discrete else "") + type(self.linear).__name__
             raise ValueError(

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Real
 
 from jaxctrl._systems.base import System
-from jaxctrl._systems.checks import read_input_matrix, read_square
+from jaxctrl._systems.checks import read_input_matrix, read_output_matrix, read_square
 from jaxctrl._systems.times import read_jumps
 from jaxctrl._tracing.arrays import Numbers, cast, common_dtype, real_dtype
 from jaxctrl._tracing.formulas import Formula, trace
 
 
 class TimeVaryingSystem(System):
-    """The system x' = A(t)x + B(t)u.
+    """The system x' = A(t)x + B(t)u, or x⁺ = A(k)x + B(k)u, with the output y = C(t)x.
 
     Args:
         A: The n×n state matrix, or a function of one time that returns it, written with
@@ -25,6 +25,9 @@ class TimeVaryingSystem(System):
             as a pytree, can be differentiated and batched.
         B: The n×m input matrix, or such a function. A vector is one column, and None means no
             inputs.
+        C: The p×n output matrix, or such a function. `steer(..., output=True)` aims at C(T)x(T).
+        discrete: Whether time moves in whole steps. The functions then get the step k as an
+            integer, which can index a JAX array.
         jumps: The times at which A or B switches, or a short pulse starts and ends, in any order.
             Every mesh and integrator stops at those within its horizon. A time that A or B depends
             on can be differentiated only if it is named here.
@@ -41,29 +44,26 @@ class TimeVaryingSystem(System):
 
     A: Formula | Inexact[Array, "n n"]
     B: Formula | Inexact[Array, "n m"]
+    C: Formula | Inexact[Array, "p n"] | None  # pyright: ignore[reportIncompatibleVariableOverride]
+    discrete: bool = eqx.field(static=True)
     jumps: Float[Array, " jumps"] | None
     # Zeros with the shape of B, which carry the system's type and its batch axes.
     _blank: Inexact[Array, "n m"]
 
-    def __init__(self, A: Any, B: Any = None, *, jumps: Any = None) -> None:
-        A, A_numbers = _read(A, "A", lambda value: read_square(value, "A"))
-        size = len(A_numbers.values)
-        B, B_numbers = _read(B, "B", lambda value: read_input_matrix(value, size))
-        dtype = common_dtype(A_numbers, B_numbers)
-        self.A = cast(A_numbers, dtype) if A is None else A
-        self.B = cast(B_numbers, dtype) if B is None else B
-        self.jumps = read_jumps(jumps)
-        self._blank = jax.device_put(np.zeros(B_numbers.values.shape, dtype))
-
-    @property
-    def C(self) -> None:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """None: outputs are given to `steer`."""
-        return None
-
-    @property
-    def discrete(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """Always False."""
-        return False
+    def __init__(
+        self, A: Any, B: Any = None, C: Any = None, *, discrete: bool = False, jumps: Any = None
+    ) -> None:
+        self.discrete, self.jumps = read_switches(discrete, jumps)
+        time = time_argument(self.discrete)
+        parts = [_read(A, "A", lambda value: read_square(value, "A"), time)]
+        size = len(parts[0][1].values)
+        parts.append(_read(B, "B", lambda value: read_input_matrix(value, size), time))
+        if C is not None:
+            parts.append(_read(C, "C", lambda value: read_output_matrix(value, size), time))
+        dtype = common_dtype(*(numbers for _, numbers in parts))
+        matrices = [cast(numbers, dtype) if M is None else M for M, numbers in parts]
+        self.A, self.B, self.C = *matrices[:2], None if C is None else matrices[2]
+        self._blank = jax.device_put(np.zeros(parts[1][1].values.shape, dtype))
 
     @property
     def order(self) -> int:
@@ -107,11 +107,18 @@ def time_argument(discrete: bool, dtype: Any = float) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int if discrete else dtype))
 
 
-def _read(value: Any, name: str, read: Callable[[Any], Numbers]) -> tuple[Formula | None, Numbers]:
+def output_matrix(system: System, t: Any) -> Inexact[Array, "p n"] | None:
+    """The system's C at the time t, whether or not it varies."""
+    C: Any = system.C
+    return C(t).astype(system._dtype) if isinstance(C, Formula) else C
+
+
+def _read(
+    value: Any, name: str, read: Callable[[Any], Any], time: jax.ShapeDtypeStruct
+) -> tuple[Formula | None, Numbers]:
     """A function's formula, and the numbers of a constant or zeros like a function's result."""
     if not callable(value):
         return None, read(value)
-    time = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
     formula = trace(value, name, lambda result: jnp.asarray(read(result).values), time)
     shape, dtype = formula._result.shape, formula._result.dtype
     precision = real_dtype(dtype) if jnp.issubdtype(dtype, jnp.inexact) else None

@@ -9,7 +9,8 @@ from jaxctrl._systems.linear import LinearSystem
 
 def is_system(value: Any) -> bool:
     """Whether this is a system, jaxctrl's or another library's, and not a matrix or function."""
-    return isinstance(value, System) or all(hasattr(value, name) for name in "ABCD")
+    has_matrices = all(hasattr(value, name) for name in "ABCD")
+    return isinstance(value, System) or has_matrices or hasattr(value, "updfcn")
 
 
 def read_dynamics(system: Any, result: str) -> LinearSystem:
