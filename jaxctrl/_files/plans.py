@@ -30,8 +30,9 @@ def save_plan(plan: Plan, path: str | os.PathLike[str], *, times: Any = None) ->
 
     A .csv file has a header and the columns t, u1, …, x1, …, which are pairs such as u1_real and
     u1_imag if the plan is complex. A .npz or .mat file has the arrays t, u and x, with time on
-    the first axis, and the plan's summary figures, with `cost` if it was given one. Above order
-    one x is the position. An existing file is replaced only once the new one is complete.
+    the first axis, and the plan's summary figures, with `cost` if it was given one and
+    `violation` if it has constraints. Above order one x is the position. An existing file is
+    replaced only once the new one is complete.
 
     Args:
         plan: A result of `steer`. A failed plan cannot go in a .csv file, which has no place to
@@ -92,6 +93,7 @@ def summary(plan: Plan) -> dict[str, Any]:
     """A plan's figures as plain Python values."""
     figures = ("ok", "T", "energy", "input_energy", "miss", "tol", "condition", "iterations")
     figures += ("cost",) if plan._has_cost else ()
+    figures += () if plan._constraints is None else ("violation",)
     return {
         **{name: np.asarray(getattr(plan, name)).tolist() for name in figures},
         "status": Status(int(plan.status)).name.lower(),

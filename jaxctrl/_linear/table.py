@@ -62,7 +62,7 @@ def problem_in_units(model: Model, ends: Ends, scale: Any) -> tuple[Model, Ends]
     system, task = in_units(model.system, Task(ends.start, ends.target, model.output), scale)
     weights = model.weights and weights_in_units(model.weights, scale)
     ends = dataclasses.replace(ends, start=task.start, target=task.target)
-    return Model(system, model.T, weights, task.output), ends
+    return Model(system, model.T, weights, task.matrix()), ends
 
 
 def linear_energies(model: Model, ends: Ends, per_input: bool) -> Energies:

@@ -120,8 +120,8 @@ def largest_slopes(
     system: System, t: Float[Array, " k"], z: Float[Array, "k N"], u: Float[Array, "k m"]
 ) -> tuple[Float[Array, "N N"], Float[Array, "N m"]]:
     """The largest sizes of ∂f/∂z and ∂f/∂u at some samples of a motion."""
-    slopes = jax.vmap(system._jacobians)(t, z, u)
-    A, B = (_finite_size(M).max(axis=0) for M in lax.stop_gradient(slopes))
+    system, t, z, u = lax.stop_gradient((system, t, z, u))
+    A, B = (_finite_size(M).max(axis=0) for M in jax.vmap(system._jacobians)(t, z, u))
     return A, B
 
 
@@ -137,45 +137,34 @@ def violations(
 
     The samples reach to T. The size of a bound is the larger of its limits and of what it bounds.
     That of a path constraint is Σ|∂g/∂v|·|v| over the states and inputs v, so that a g which is
-    far below zero elsewhere hides nothing. A row that is NaN gives NaN. There is no derivative.
+    far below zero elsewhere hides nothing. A row that is NaN gives inf. There is no derivative.
     """
     constraints, t, z, u = lax.stop_gradient((constraints, t, z, u))
     values, (low, high) = jax.vmap(constraints.values)(t, z, u), constraints.limits()
-    broken = jnp.maximum(
-        *(
-            jnp.where(jnp.isinf(limit), 0, sign * (values - limit))
-            for limit, sign in [(low, -1), (high, 1)]
-        )
-    )
-    broken = jnp.maximum(broken, 0)
+    below = jnp.where(jnp.isinf(low), 0, low - values)
+    broken = jnp.maximum(below, jnp.where(jnp.isinf(high), 0, values - high))
+    # On a CPU, jaxlib 0.10.2 drops NaN from the maximum of a large array.
+    broken = jnp.where(jnp.isnan(broken), jnp.inf, jnp.maximum(broken, 0))
     if discrete:
         # No input acts at step T. The first state tells that from a g which is NaN at the last.
         T, absent = t.max(), jnp.full_like(u[0], jnp.nan)
         ends = jnp.stack([z[t.argmin()], z[t.argmax()]])
         reads_u = jnp.isnan(jax.vmap(lambda z: constraints.values(T, z, absent))(ends)).all(axis=0)
         broken = jnp.where((t == T)[:, None] & reads_u, 0, broken)
-    least_z, least_u = (
-        _least_sizes(_finite_size(z).max(axis=0), scale),
-        _least_sizes(_finite_size(u).max(axis=0)),
-    )
+    least_z = _least_sizes(_finite_size(z).max(axis=0), scale)
+    least_u = _least_sizes(_finite_size(u).max(axis=0))
+    sizes = _finite_size(jnp.vstack([values, low, high])).max(axis=0)
     bounded = constraints.bounded_rows
-    floors = (
-        least_u[np.array(constraints.bounded_inputs, int)],
-        least_z[np.array(constraints.bounded_states, int)],
-    )
-    sizes = _finite_size(jnp.vstack([values, low, high])[:, :bounded]).max(axis=0)
-    sizes = jnp.maximum(sizes, jnp.concatenate(floors))
+    sizes = jnp.maximum(sizes[:bounded], constraints.bounded(least_z, least_u))
+
+    def size_of_paths(t: Array, z: Array, u: Array) -> Array:
+        of_z, of_u = map(_finite_size, jax.jacfwd(constraints.of_paths, (1, 2))(t, z, u))
+        return of_z @ jnp.maximum(abs(z), least_z) + of_u @ jnp.maximum(abs(u), least_u)
+
     if constraints.paths:
-
-        def size(t: Array, z: Array, u: Array) -> Array:
-            of_z, of_u = map(_finite_size, jax.jacfwd(constraints.values, (1, 2))(t, z, u))
-            return (of_z @ jnp.maximum(abs(z), least_z) + of_u @ jnp.maximum(abs(u), least_u))[
-                bounded:
-            ]
-
         # A row may act only for a moment, so its worst sample is among those taken.
         taken = jnp.concatenate([np.arange(0, len(t), _STRIDE), broken[:, bounded:].argmax(axis=0)])
-        slopes = jax.vmap(size)(t[taken], z[taken], u[taken])
+        slopes = jax.vmap(size_of_paths)(t[taken], z[taken], u[taken])
         of_paths = _finite_size(jnp.vstack([slopes, broken[:, bounded:]])).max(axis=0)
         sizes = jnp.concatenate([sizes, of_paths])
     return broken / jnp.where(sizes > 0, sizes, 1)

@@ -85,8 +85,8 @@ class Plan(eqx.Module):
     Attributes:
         energy: ∫‖u‖²dt, or Σ‖u‖² in discrete time. It is `inf` unless the plan is `ok`.
         miss: The distance from the target over max(‖x0‖, ‖x1‖), with rounding included. With
-            `scale`, it and the states are divided by that first.
-        tol: The largest miss that is `ok`.
+            `scale`, it and the states are divided by that first. It is 0 for a free end.
+        tol: The largest miss, and the largest `violation`, that is `ok`.
         iterations: How many iterations the method took. Linear systems need none.
         status: How steering ended, as an integer that compares with `Status`.
 
@@ -149,7 +149,7 @@ class Plan(eqx.Module):
 
     @property
     def T(self) -> Float[Array, ""]:
-        """The horizon. In discrete time it is the number of steps, as an integer."""
+        """The horizon, as given or as found for a `FreeTime`. In discrete time it counts steps."""
         return self._path.T.astype(np.int32) if self.system.discrete else self._path.T
 
     @property
@@ -229,7 +229,13 @@ class Plan(eqx.Module):
     def _cause(self, status: Status) -> str:
         path = self._path
         problem = path.system, path.task, path.T, self.tol, path.units()[0] is not None
-        return diagnose(status, Failed(*problem, self.miss, self._entry))
+        broken = self._constraints, self._violation, self._broken
+
+        def motion(times: np.ndarray) -> tuple[Array, Array]:
+            plan = lax.stop_gradient(self)
+            return plan.x(times), plan.u(times)
+
+        return diagnose(status, Failed(*problem, self.miss, self._entry, *broken), motion)
 
     def __repr__(self) -> str:
         if not is_printable(self, self.status):
@@ -238,16 +244,20 @@ class Plan(eqx.Module):
             return batch_summary("plans", self.ok)
         status = Status(int(self.status))
         verdict = "ok" if status == Status.OK else f"failed: {self._cause(status)}"
-        return summary(
-            f"Plan: {verdict}",
-            system=self.system,
-            horizon=horizon_text(self.system, self.T),
-            energy=energy_text(self.energy),
-            **({"cost": energy_text(self.cost)} if self._has_cost else {}),
-            miss=f"{self.miss:.1e} (tolerance {self.tol:.1e})",
-            condition=f"{self.condition:.1e}",
-            **({"iterations": self.iterations} if self.iterations else {}),
-        )
+        has_target, tolerance = not self._task.is_free, f"(tolerance {self.tol:.1e})"
+        is_timed = self._specification is None or self._specification.free_time is None
+        lines = {
+            "system": self.system,
+            "horizon": horizon_text(self.system, self.T) + ("" if is_timed else " (free)"),
+            "energy": energy_text(self.energy),
+            "cost": self._has_cost and energy_text(self.cost),
+            "end": not has_target and "free",
+            "miss": has_target and f"{self.miss:.1e} {tolerance}",
+            "violation": self._constraints is not None and f"{self.violation:.1e} {tolerance}",
+            "condition": has_target and f"{self.condition:.1e}",
+            "iterations": int(self.iterations),
+        }
+        return summary(f"Plan: {verdict}", **{name: line for name, line in lines.items() if line})
 
 
 def require_one_plan(plan: Any, verb: str) -> None:

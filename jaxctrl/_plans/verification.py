@@ -1,6 +1,6 @@
 """An independent check that a plan lands."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,11 +10,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._linalg.norms import norm
-from jaxctrl._plans.causes import entry_text
-from jaxctrl._plans.landing import entry_misses, lands, miss_scale, motion_rounding, worst_entry
+from jaxctrl._plans.causes import entry_text, violation_text
+from jaxctrl._plans.landing import (
+    entry_misses,
+    force_floor,
+    lands,
+    largest_slopes,
+    miss_scale,
+    motion_rounding,
+    worst_entry,
+)
 from jaxctrl._plans.plan import Plan, require_landing, require_one_plan
+from jaxctrl._plans.replayed import Watch, sample_count
 from jaxctrl._plans.status import Entry, SteeringError
-from jaxctrl._simulation.problem import CAUSES, Outcome
+from jaxctrl._simulation.problem import CAUSES, Outcome, Run
 from jaxctrl._simulation.running import (
     MAX_STEPS,
     explicit_first,
@@ -25,10 +34,11 @@ from jaxctrl._simulation.running import (
 )
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
+from jaxctrl._systems.nonlinear import NonlinearSystem
 from jaxctrl._systems.options import read_tolerance
 from jaxctrl._systems.states import Task
 from jaxctrl._systems.summaries import batch_summary, energy_text, is_printable, summary
-from jaxctrl._systems.units import in_units
+from jaxctrl._systems.units import system_in_units
 from jaxctrl._tracing.arrays import epsilon, is_traced, real_dtype
 
 # The distance between two runs is one sample of their error, and may be small by chance.
@@ -37,15 +47,25 @@ _SAFETY = 2
 _PROMISE = 10
 
 
+class _Breach(NamedTuple):
+    """The violation with the integration's error added, and with it taken off, and where it is."""
+
+    most: Float[Array, ""]
+    least: Float[Array, ""]
+    place: Int[Array, ""]
+
+
 class Verification(eqx.Module):
     """What `verify` found by integrating a plan's input.
 
     Attributes:
         miss: The distance from the target at T, over max(‖x0‖, ‖x1‖), in the units of the plan's
-            `scale` if it has one. It is `inf` if the integration failed.
+            `scale` if it has one. It is 0 for a free end, and `inf` if the integration failed.
+        violation: The most by which one of the plan's constraints is broken, over the size of what
+            it constrains. It is 0 without constraints, and has no derivative.
         energy: ∫‖u‖²dt, or Σ‖u‖² in discrete time. It is `inf` if the integration failed.
         error: An estimate of the integration's own error in `miss`.
-        tol: The largest miss that counts as landing.
+        tol: The largest miss, and the largest violation, that is `ok`.
 
     Example:
         >>> import jaxctrl as jc
@@ -57,6 +77,7 @@ class Verification(eqx.Module):
     """
 
     miss: Float[Array, ""]
+    violation: Float[Array, ""]
     energy: Float[Array, ""]
     error: Float[Array, ""]
     tol: Float[Array, ""]
@@ -64,20 +85,43 @@ class Verification(eqx.Module):
     # The entry that is missed most, with the integration's error added, and with it taken off.
     _entry: Entry
     _least_entry_miss: Float[Array, ""]
+    _breach: _Breach
     _width: int | None = eqx.field(static=True)
+    _constraints: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def ok(self) -> Bool[Array, ""]:
         """Whether the input is shown to land: `miss + error <= tol`, and so for each entry.
 
         An entry is held to `tol` of its own largest size, or to the rounding of the whole state.
+        The `violation`, with the integration's error in it, must be at most `tol` too.
         """
-        return lands(self.miss + self.error, self.tol) & lands(self._entry.miss, self.tol)
+        return self._lands & lands(self._breach.most, self.tol)
 
     @property
     def conclusive(self) -> Bool[Array, ""]:
-        """Whether the input is shown either to land or to miss by more than `tol + error`."""
-        return self.ok | (self.miss - self.error > self.tol) | (self._least_entry_miss > self.tol)
+        """Whether the input is shown to be `ok`, or to fail by more than the error hides."""
+        return self.ok | self._misses | (self._breach.least > self.tol)
+
+    @property
+    def _lands(self) -> Bool[Array, ""]:
+        return lands(self.miss + self.error, self.tol) & lands(self._entry.miss, self.tol)
+
+    @property
+    def _misses(self) -> Bool[Array, ""]:
+        return (self.miss - self.error > self.tol) | (self._least_entry_miss > self.tol)
+
+    def _verdict(self) -> str:
+        if self.ok:
+            return "ok"
+        faults = ["misses"] if self._misses else []
+        if faults and lands(self.miss + self.error, self.tol):
+            faults[0] += f": {entry_text(self._width, self._entry, self.tol)}"
+        if self._breach.least > self.tol:
+            faults.append(violation_text(self._constraints[self._breach.place], self.violation))
+        doubt = "keeps its constraints" if self._lands else "lands"
+        unknown = f"inconclusive: the integration's own error hides whether the plan {doubt}"
+        return ", and ".join(faults) or unknown
 
     def __repr__(self) -> str:
         if not is_printable(self, self._outcome):
@@ -88,14 +132,10 @@ class Verification(eqx.Module):
             return batch_summary("verifications", self.ok) + rest
         if (outcome := Outcome(int(self._outcome))) != Outcome.DONE:
             return f"Verification: failed: {CAUSES[outcome]}"
-        verdict = "ok" if self.ok else "misses"
-        if not self.conclusive:
-            verdict = "inconclusive: the integration's own error hides whether the plan lands"
-        elif not self.ok and lands(self.miss + self.error, self.tol):
-            verdict += f": {entry_text(self._width, self._entry, self.tol)}"
         return summary(
-            f"Verification: {verdict}",
+            f"Verification: {self._verdict()}",
             miss=f"{self.miss:.1e} ± {self.error:.0e} (tolerance {self.tol:.1e})",
+            **({"violation": f"{self.violation:.1e}"} if self._constraints else {}),
             energy=energy_text(self.energy),
         )
 
@@ -114,12 +154,16 @@ def verify(
     plan's own motion. It runs twice with different steps, to estimate its own error. A plain
     call compiles a small explicit solver, and the implicit one only if the plant is stiff.
 
+    The plan's constraints are checked at 4096 evenly spaced times, at the plan's own junctions and
+    at the named jumps. In discrete time they are checked at every step. Where a trace hides a T
+    of more than 4095 steps, only that many are checked, and the result cannot be `ok`.
+
     Args:
         plan: A plan from `steer` or `refine`.
         system: The plant to apply the input to, with the same states and inputs as the plan's
             system, which is the default. It may be of another kind, such as a semilinear plant
-            for a linear plan. An output target keeps the plan's matrix C.
-        tol: The largest miss that counts as landing. The default is `10 * plan.tol`, which is
+            for a linear plan. An output target keeps the plan's matrix C or function.
+        tol: The largest miss or violation that is `ok`. The default is `10 * plan.tol`, which is
             what a plan that says `ok` promises.
         max_steps: The most steps to try, as for `simulate`.
         throw: Whether an integration that fails raises. Otherwise its `miss` is `inf`, and it is
@@ -146,8 +190,9 @@ def verify(
     plant = plan.system if system is None else _read_plant(system, plan.system)
     tol = _promised(plan) if tol is None else read_tolerance(tol, plan.tol.dtype)
     max_steps = read_max_steps(max_steps)
+    options = {"tol": tol, "max_steps": max_steps, "count": sample_count(plan)}
     result, outcome = _verify(
-        plant, plan._path.T, task=plan._task, plan=plan._prepared(), tol=tol, max_steps=max_steps
+        plant, plan._path.T, task=plan._task, plan=plan._prepared(), **options
     )
     return require_done(result, outcome, "The check", SteeringError) if throw else result
 
@@ -176,36 +221,79 @@ def _read_plant(system: Any, nominal: System) -> System:
     return plant._astype(np.result_type(nominal._dtype, np.complex64 if is_complex else np.float32))
 
 
-@explicit_first("max_steps")
+@explicit_first("max_steps", "count")
 def _verify(
-    plant: System, T: Array, task: Task, plan: Plan, tol: Array, max_steps: int, is_explicit: bool
+    plant: System,
+    T: Array,
+    task: Task,
+    plan: Plan,
+    tol: Array,
+    max_steps: int,
+    count: int,
+    is_explicit: bool,
 ) -> tuple[Verification, Int[Array, ""]]:
     real = real_dtype(plant._dtype)
     start, T = task.start.astype(plant._dtype), T.astype(real)
-    junctions = plan._path.junction_times().astype(real)
-    first, second = run_twice(pose(plant, start, plan.u, T, junctions, max_steps), is_explicit)
-    outcome = jnp.maximum(first.outcome, second.outcome)
+    problem = pose(plant, start, plan.u, T, plan._path.junction_times().astype(real), max_steps)
+    watch = Watch.of(plan, problem.edges, count)
+    runs = run_twice(problem, is_explicit, watch and watch.state_times)
+    outcome = jnp.maximum(runs[0].outcome, runs[1].outcome)
     done = outcome == Outcome.DONE
-    finals = jnp.where(done, jnp.stack([first.final, second.final]), 0)
-    peaks, (rows, width), scale = first.peak, task.target.shape, plan._path.units()[0]
-    if scale is not None:
-        (plant, task), finals, peaks = in_units(plant, task, scale), finals / scale, peaks / scale
-    C, target = task.selector(), task.target.reshape(-1)
-    reached, again = finals @ C.T
+    miss, error, most, least = _arrival(plant, T, task, plan, runs, done, lax.stop_gradient(tol))
+    violation, breach = _breach(watch, plan, runs, done)
+    figures = miss, violation, runs[0].energy, error
+    miss, violation, energy, error = (jnp.where(done, part, jnp.inf) for part in figures)
+    rows, width = task.target.shape
+    names = () if watch is None else tuple(watch.constraints.names())
+    hidden = worst_entry(most), least.max(initial=0), breach, width if rows > 1 else None, names
+    return Verification(miss, violation, energy, error, tol, outcome, *hidden), outcome
 
-    size = miss_scale(norm(task.start), norm(task.target))
+
+def _arrival(
+    plant: System, T: Array, task: Task, plan: Plan, runs: tuple[Run, Run], done: Array, tol: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Rules 1 and 2: the miss and its error, and the most and least that each entry may miss by."""
+    scale, first = plan._path.units()[0], runs[0]
+    finals = jnp.where(done, jnp.stack([run.final for run in runs]), 0)
+    start, target, peaks = task.start.ravel(), task.target.ravel(), first.peak
+    floor = force_floor(plan.system, start, T, scale)
+    reached, again, at_start = jax.vmap(task.reached)(jnp.vstack([finals, start]))
+    C, slopes = lax.stop_gradient(task.jacobian(finals[0])), None
+    is_nonlinear = isinstance(plant, NonlinearSystem)
+    if scale is not None:
+        lengths = norm(C * scale, axis=1)
+        lengths = jnp.where(lengths > 0, lengths, 1)
+        reached, again, at_start, target = (y / lengths for y in (reached, again, at_start, target))
+        start, finals, peaks = (z / scale for z in (start, finals, peaks))
+        plant, C = system_in_units(plant, scale), C * scale / lengths[:, None]
+
+    size = miss_scale(norm(start), norm(target), floor)
     miss = norm(reached - target) / size
-    error = _SAFETY * norm(reached - again) + epsilon(real) * norm(reached)
-    error = lax.stop_gradient(error / size)
-    miss, energy, error = (jnp.where(done, part, jnp.inf) for part in (miss, first.energy, error))
+    error = _SAFETY * norm(reached - again) + epsilon(T.dtype) * norm(reached)
 
     gap, doubt = lax.stop_gradient((abs(reached - target), _SAFETY * abs(reached - again)))
     # An output's peak is not recorded, so the bound that those of the states give stands for it.
-    sizes = lax.stop_gradient(jnp.maximum(abs(C) @ peaks, abs(target)))
-    rounding = _PROMISE * motion_rounding(plant, T, C, peaks, first.energy)
+    sizes = lax.stop_gradient(jnp.stack([abs(C) @ peaks, abs(target), abs(at_start)]).max(axis=0))
+    if is_nonlinear:
+        ends = jnp.stack([0 * T, T - plant.discrete])
+        slopes = largest_slopes(plant, ends, jnp.stack([start, finals[0]]), plan.u(ends))
+    rounding = _PROMISE * motion_rounding(plant, T, C, peaks, first.energy, coefficients=slopes)
     most, least = (
-        jnp.where(done, entry_misses(errors, 0, sizes, rounding, lax.stop_gradient(tol)), 0)
+        jnp.where(done, entry_misses(errors, 0, sizes, rounding, tol), 0)
         for errors in (gap + doubt, jnp.maximum(gap - doubt, 0))
     )
-    entries = worst_entry(most), least.max(), width if rows > 1 else None
-    return Verification(miss, energy, error, tol, outcome, *entries), outcome
+    return miss, lax.stop_gradient(error / size), most, least
+
+
+def _breach(
+    watch: Watch | None, plan: Plan, runs: tuple[Run, Run], done: Array
+) -> tuple[Float[Array, ""], _Breach]:
+    """Rule 3."""
+    if watch is None:
+        zero = jnp.zeros_like(runs[0].energy)
+        return zero, _Breach(zero, zero, jnp.int32(0))
+    broken, again = jnp.where(done, watch.violations(plan, runs), 0)
+    doubt = jnp.where(broken == again, 0, _SAFETY * abs(broken - again))
+    most = jnp.where(watch.has_gaps, jnp.inf, (broken + doubt).max())
+    least = jnp.where(broken > doubt, broken - doubt, 0).max()
+    return broken.max(), _Breach(most, least, broken.argmax().astype(np.int32))

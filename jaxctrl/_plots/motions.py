@@ -1,16 +1,16 @@
 """Pictures of plans and trajectories."""
 
-import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxctrl._bilinear.locus import RootLocus
 from jaxctrl._bilinear.result import BilinearPlan
-from jaxctrl._files.samples import Samples, evaluate, require_single, sample
+from jaxctrl._files.samples import Samples, require_single, sample
 from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.status import Status
+from jaxctrl._plots.panels import Panel, panels_of
 from jaxctrl._plots.root_locus import draw_root_locus
 from jaxctrl._simulation.simulation import Trajectory
 from jaxctrl._systems.bilinear import BilinearSystem
@@ -26,25 +26,20 @@ _NAMED_IN_A_CROWD = 5
 _MOST_DOTTED_STEPS = 60
 # As a part of the horizon, far below a pixel.
 _FINEST = 1e-5
-
-
-class _Panel(NamedTuple):
-    """Signals that share an axis."""
-
-    label: str
-    symbol: str
-    values: np.ndarray
-    start: np.ndarray | None = None
-    target: np.ndarray | None = None
+# A limit further than this many ranges from the curves would flatten them, and is left out.
+_FARTHEST_LIMIT = 3
 
 
 def plot(result: Plan | Trajectory) -> "Figure":
     """Draw states and inputs against time, with the start and the target marked.
 
-    A plan that aims at outputs, or at velocities too, gets a panel for each. Complex signals have
-    their real parts on the left and imaginary parts on the right. Of more than nine signals in a
-    panel, the five largest are coloured and named, and the rest are grey. A semilinear plan also
-    shows the step sizes of its iteration, and a bilinear plan the root locus of its controls.
+    A plan that aims at outputs, or at velocities too, gets a panel for each. Bounds are dashed
+    lines, waypoints are diamonds, and path constraints have a panel of their own.
+
+    Complex signals have their real parts on the left and imaginary parts on the right. Of more than
+    nine signals in a panel, the five largest are coloured and named, and the rest are grey. A
+    semilinear plan also shows the step sizes of its iteration, and a bilinear plan the root locus
+    of its controls.
 
     Args:
         result: A plan from `steer`, failed or not, or a trajectory from `simulate`.
@@ -74,7 +69,7 @@ def draw(
     result: Plan | Trajectory, samples: Samples, new_figure: Callable[..., "Figure"]
 ) -> "Figure":
     """`plot` with given samples, on a figure that need not belong to pyplot."""
-    panels, discrete = _panels(result, samples), result.system.discrete
+    panels, discrete = panels_of(result, samples), result.system.discrete
     is_complex = np.iscomplexobj(samples.x) or np.iscomplexobj(samples.u)
     parts = {"real part": np.real, "imaginary part": np.imag} if is_complex else {"": np.real}
     steps = np.asarray(result.step_sizes) if isinstance(result, Plan) else np.zeros(0)
@@ -144,42 +139,18 @@ def _compress(axes: "Axes", values: np.ndarray) -> None:
 def _title(result: Plan | Trajectory) -> str:
     if not isinstance(result, Plan):
         return "Trajectory" if result.ok else "Failed simulation"
-    if result.ok:
-        cost = f"cost {float(result.cost):.6g}, " if result._has_cost else ""
-        figures = f"energy {float(result.energy):.6g} and miss {float(result.miss):.1e}"
-        return f"Plan with {cost}{figures}"
-    cause = Status(int(result.status)).name.lower().replace("_", " ")
-    return f"Failed plan ({cause}): miss {float(result.miss):.1e}"
-
-
-def _panels(result: Plan | Trajectory, samples: Samples) -> list[_Panel]:
-    order, size = result.system.order, samples.x.shape[1]
-    starts, targets, output = samples.x[:1], [None], None
-    if isinstance(result, Plan):
-        starts = np.asarray(result.x0).reshape(order, size)
-        targets, output = np.atleast_2d(result.x1), result.output
-    panels = []
-    for derivative, target in enumerate(targets):
-        x, start, primes = samples.x, starts[derivative], "'" * derivative
-        if derivative and isinstance(result, Plan):
-            x = evaluate(functools.partial(result.x, derivative=derivative), samples.t)
-        names = {0: "position" if order > 1 else "state", 1: "velocity", 2: "acceleration"}
-        name = names.get(derivative, f"derivative {derivative}")
-        if output is not None:
-            C, label = np.asarray(output), f"output {name}" if derivative else "output"
-            with np.errstate(all="ignore"):  # A failed plan may hold anything.
-                panels.append(_Panel(label, f"y{{}}{primes}", x @ C.T, C @ start, target))
-            target = None
-        panels.append(_Panel(name, f"x{{}}{primes}", x, start, target))
-    if samples.u.size:
-        # The last input lasts until step T, where there is no further one.
-        u = np.vstack([samples.u[:-1], samples.u[-2:-1]]) if result.system.discrete else samples.u
-        panels.append(_Panel("input", "u{}", u))
-    return panels
+    errors = [] if result._task.is_free else [f"miss {float(result.miss):.1e}"]
+    errors += [] if result._constraints is None else [f"violation {float(result.violation):.1e}"]
+    if not result.ok:
+        cause = Status(int(result.status)).name.lower().replace("_", " ")
+        return f"Failed plan ({cause})" + (f": {', '.join(errors)}" if errors else "")
+    costs = [f"cost {float(result.cost):.6g}"] if result._has_cost else []
+    *figures, last = *costs, f"energy {float(result.energy):.6g}", *errors
+    return "Plan with " + (f"{', '.join(figures)} and {last}" if figures else last)
 
 
 def _draw_panel(
-    axes: "Axes", t: np.ndarray, panel: _Panel, part: Callable[..., np.ndarray], discrete: bool
+    axes: "Axes", t: np.ndarray, panel: Panel, part: Callable[..., np.ndarray], discrete: bool
 ) -> None:
     count = panel.values.shape[1]
     is_crowd = count > len(_COLOURS)
@@ -191,7 +162,7 @@ def _draw_panel(
     colours[named] = _COLOURS[: len(named)]
 
     values, drawstyle = part(panel.values), "steps-post" if discrete else "default"
-    dotted = discrete and panel.start is not None and len(t) <= _MOST_DOTTED_STEPS
+    dotted = discrete and not panel.is_held and len(t) <= _MOST_DOTTED_STEPS
     for k in named:
         axes.plot(
             t,
@@ -210,11 +181,12 @@ def _draw_panel(
 
     # Named signals come last, so that their marks lie on top.
     order = np.concatenate([others, named])
-    for label, time, points, marker, area in (
-        ("start", t[0], panel.start, "o", 30),
-        ("target", t[-1], panel.target, "*", 110),
+    for label, marks, marker, area in (
+        ("start", [] if panel.start is None else [(t[0], panel.start)], "o", 30),
+        ("waypoint", panel.waypoints, "D", 36),
+        ("target", [] if panel.target is None else [(t[-1], panel.target)], "*", 110),
     ):
-        if points is not None:
+        for time, points in marks:
             axes.scatter(
                 np.full(count, time),
                 part(points)[order],
@@ -225,9 +197,26 @@ def _draw_panel(
                 linewidths=0.5,
                 zorder=3,
             )
+        if marks:
             # The legend would otherwise show the mark in the colour of one signal.
             axes.scatter([], [], s=area, c="white", marker=marker, edgecolors="black", label=label)
+    if panel.limits is not None:
+        _draw_limits(axes, panel.limits, values, colours)
     axes.set_ylabel(panel.label)
     axes.margins(x=0.02, y=0.08)
     axes.grid(alpha=0.25)
     axes.set_axisbelow(True)
+
+
+def _draw_limits(axes: "Axes", limits: np.ndarray, values: np.ndarray, colours: np.ndarray) -> None:
+    """A dashed line for each limit, which is dark grey if several signals share it."""
+    finite = values[np.isfinite(values)]
+    is_near = np.isfinite(limits)
+    if finite.size and (reach := _FARTHEST_LIMIT * max(np.ptp(finite), abs(finite).max())):
+        is_near &= (limits >= finite.min() - reach) & (limits <= finite.max() + reach)
+    for level in np.unique(limits[is_near]):
+        owners = colours[(limits == level).any(axis=0)]
+        colour = owners[0] if len(owners) == 1 else "0.25"
+        axes.axhline(level, color=colour, linestyle="--", linewidth=1, zorder=1.5)
+    if is_near.any():
+        axes.plot([], [], color="0.25", linestyle="--", linewidth=1, label="limit")

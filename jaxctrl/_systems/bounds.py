@@ -68,7 +68,7 @@ def intersect(
         # NaN stays, and of two equal bounds the first has the whole derivative.
         low = xp.where((low >= xp.asarray(box.low)) | xp.isnan(low), low, box.low)
         high = xp.where((high <= xp.asarray(box.high)) | xp.isnan(high), high, box.high)
-        is_open &= np.logical_and(*box._open)
+        is_open &= np.logical_and(box._open[0], box._open[1])
     if is_open.all():
         return None, ()
     entry = boxes[0].entry

@@ -59,8 +59,14 @@ class Constraints(eqx.Module):
         return self.bounded_rows + sum(map(length, self.paths))
 
     def values(self, t: Array, z: Float[Array, " N"], u: Float[Array, " m"]) -> Float[Array, " q"]:
-        bounded = _take(u, self.bounded_inputs), _take(z, self.bounded_states)
-        return jnp.concatenate([*bounded, *(g(t, z[: self.size], u) for g in self.paths)])
+        paths = [self.of_paths(t, z, u)] if self.paths else []
+        return jnp.concatenate([self.bounded(z, u), *paths])
+
+    def bounded(self, z: Float[Array, " N"], u: Float[Array, " m"]) -> Float[Array, " bounded"]:
+        return jnp.concatenate([_take(u, self.bounded_inputs), _take(z, self.bounded_states)])
+
+    def of_paths(self, t: Array, z: Float[Array, " N"], u: Float[Array, " m"]) -> Array:
+        return jnp.concatenate([g(t, z[: self.size], u) for g in self.paths])
 
     def limits(self) -> Bounds:
         boxes = (self.inputs, self.bounded_inputs), (self.states, self.bounded_states)
@@ -83,10 +89,9 @@ class Constraints(eqx.Module):
         """Words for each row, and then for each waypoint."""
         names = [f"the bound on u[{i}]" for i in self.bounded_inputs]
         names += [f"the bound on x[{i}]" for i in self.bounded_states]
-        for number, g in enumerate(self.paths, 1):
-            name = f"path constraint {number}" if len(self.paths) > 1 else "the path constraint"
+        for name, g in zip(_numbered("path constraint", len(self.paths)), self.paths, strict=True):
             names += [f"g[{i}] of {name}" for i in range(length(g))] if length(g) > 1 else [name]
-        return names + [f"the waypoint at t = {float(each.t):g}" for each in self.waypoints]
+        return names + _numbered("waypoint", len(self.waypoints))
 
     def with_inputs_of(self, other: "Constraints | None") -> "Constraints | None":
         """These constraints, with the input bounds of others in place of their own."""
@@ -115,6 +120,10 @@ def read_constraints(system: System, constraints: Any, T: Any) -> Constraints | 
     return _unless_empty(
         Constraints(inputs, states, paths, waypoints, bounded_inputs, bounded_states, n, dtype)
     )
+
+
+def _numbered(noun: str, count: int) -> list[str]:
+    return [f"{noun} {k + 1} of {count}" if count > 1 else f"the {noun}" for k in range(count)]
 
 
 def _unless_empty(constraints: Constraints) -> Constraints | None:

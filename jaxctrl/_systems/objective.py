@@ -85,7 +85,7 @@ class QuadraticObjective(Objective):
             return _zero(z)
         reference: Any = self.cost.reference
         if reference is not None:
-            rows = reference(t) if callable(reference) else reference.astype(z.dtype)
+            rows: Any = reference(t) if callable(reference) else reference.astype(z.dtype)
             rows = rows.ravel() if rows.ndim else jnp.full(self.size, rows)
             z = z - jnp.pad(rows, (0, len(z) - len(rows)))
         return _form(weight, z[: len(weight) if weight.ndim else self.size])

@@ -36,7 +36,7 @@ def test_a_path_constraint_that_acts_for_a_moment_is_not_hidden_by_the_rest():
 def test_no_input_is_constrained_at_the_last_step_but_a_state_is():
     u = np.where(TIMES[:, None] < 40, U, 0)
     rows = [inputs([1, None]), path(lambda t, x, u: [1 - u[1], x[0] - 990, jnp.log(990 - x[0])])]
-    assert_allclose(broken(rows, u=u, discrete=True)[-1], [0, 0, 0.01, np.nan])
+    assert_allclose(broken(rows, u=u, discrete=True)[-1], [0, 0, 0.01, np.inf])
 
 
 def test_each_entry_of_a_waypoint_is_judged_by_its_own_size():
