@@ -57,15 +57,19 @@ def force_floor(
     if system._is_linear or isinstance(system, BilinearSystem):
         return 0
     system, x0, T = lax.stop_gradient((system, x0.ravel(), T))
-    times = T * np.linspace(0.03, 0.97, 7, dtype=T.dtype)
+    times, eps = T * np.linspace(0.03, 0.97, 7, dtype=T.dtype), epsilon(T.dtype)
     times, u = jnp.floor(times) if system.discrete else times, jnp.zeros(system._inputs, x0.dtype)
 
+    def size(t: Array, z: Array) -> Array:
+        # Terms that cancel inside f leave their rounding too.
+        terms = jnp.maximum(abs(system._rate(t, z, u)), system._rounding(t, z, u) / eps)
+        return norm(terms if scale is None else terms / scale)
+
     def force(z: Array) -> Array:
-        rates = jax.vmap(lambda t: system._rate(t, z, u))(times)
-        return norm(rates if scale is None else rates / scale, axis=1).max()
+        return jax.vmap(size, (0, None))(times, z).max()
 
     least = _finite_size(jnp.nanmin(jax.vmap(force)(jnp.stack([x0, 0 * x0]))))
-    return jnp.minimum(16 * epsilon(T.dtype) / default_tolerance(T.dtype) * T * least, 1)
+    return jnp.minimum(16 * eps / default_tolerance(T.dtype) * T * least, 1)
 
 
 def entry_misses(measured: Any, estimated: Any, sizes: Any, rounding: Any, tol: Any) -> Any:
@@ -94,12 +98,14 @@ def motion_rounding(
     energy: Float[Array, ""],
     strengths: Float[Array, " p"] | float = np.inf,
     coefficients: tuple[Float[Array, "N N"], Float[Array, "N m"]] | None = None,
+    floor: Float[Array, ""] | float = 0,
 ) -> Float[Array, " p"]:
     """For each entry of Cx(T), the rounding that the whole state and the forces on it leave.
 
     `peaks` is the largest size of each state, and `strengths` how far an input of unit energy can
     move each entry. A nonlinear force is left out: it either moves the state, or cancels one of
-    these. A system without a linear part needs the `coefficients` that `largest_slopes` gives.
+    these. A system without a linear part needs the `coefficients` that `largest_slopes` gives,
+    and its `force_floor`, for forces that cancel each other.
     """
     if isinstance(system, BilinearSystem):
         return ROUNDINGS * epsilon(T.dtype) * norm(C, axis=1) * norm(peaks)
@@ -113,7 +119,8 @@ def motion_rounding(
     rows = norm(C, axis=1)
     push = jnp.minimum(rows * norm(B) * jnp.sqrt(T), strengths) * jnp.sqrt(energy)
     pull = T * abs(C) @ (A @ peaks)
-    return lax.stop_gradient(epsilon(T.dtype) * (ROUNDINGS * (rows * norm(peaks) + push) + pull))
+    rounding = epsilon(T.dtype) * (ROUNDINGS * (rows * norm(peaks) + push) + pull)
+    return lax.stop_gradient(rounding + rows * floor * default_tolerance(T.dtype))
 
 
 def largest_slopes(

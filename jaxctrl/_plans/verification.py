@@ -277,7 +277,7 @@ def _arrival(
     if is_nonlinear:
         ends = jnp.stack([0 * T, T - plant.discrete])
         slopes = largest_slopes(plant, ends, jnp.stack([start, finals[0]]), plan.u(ends))
-    rounding = _PROMISE * motion_rounding(plant, T, C, peaks, first.energy, coefficients=slopes)
+    rounding = _PROMISE * motion_rounding(plant, T, C, peaks, first.energy, np.inf, slopes, floor)
     most, least = (
         jnp.where(done, entry_misses(errors, 0, sizes, rounding, tol), 0)
         for errors in (gap + doubt, jnp.maximum(gap - doubt, 0))

@@ -148,7 +148,7 @@ def _read_waypoint(system: System, given: WaypointConstraint, T: Any) -> Waypoin
     require_real(system, "A waypoint")
     dtype, name = system._dtype, "A waypoint's"
     target, output = read_target(
-        system, given.target, given._takes_C or given.output, f"{name} target"
+        system, given.target, given._takes_C or given.output, given.t, f"{name} target"
     )
     if any(map(np.iscomplexobj, jax.tree.leaves((given.target, given.output)))):
         raise ValueError(f"{name} target and output must be real.")

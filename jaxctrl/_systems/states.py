@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Inexact
 from jaxctrl._systems.base import System
 from jaxctrl._systems.checks import read_output_matrix
 from jaxctrl._systems.functions import length, read_vector_function, require_real
+from jaxctrl._systems.time_varying import output_matrix
+from jaxctrl._systems.times import read_horizon
 from jaxctrl._tracing.arrays import Numbers, cast, common_dtype, is_traced, read
 from jaxctrl._tracing.formulas import Formula
 
@@ -114,15 +116,15 @@ def numbers_of(system: System) -> Numbers:
     return Numbers("system", np.zeros(0, system._dtype), system._precision)
 
 
-def read_output(system: System, output: Any) -> Numbers | None:
-    """The matrix C that is aimed at, or None for the whole state. True is the system's own."""
+def read_output(system: System, output: Any, T: Any = None) -> Numbers | None:
+    """The matrix C that is aimed at, or None for the whole state. True is the system's, at T."""
     if isinstance(output, bool | np.bool_):
         if output and system.C is None:
             raise ValueError(
                 "output=True needs a system with an output y = Cx, but this one has no C, or lost "
                 "it to feedthrough; pass the matrix itself as output=C."
             )
-        output = system.C if output else None
+        output = _own_output(system, T) if output else None
     if callable(output):
         raise ValueError(_MATRIX_ONLY)
     if is_traced(output) and getattr(output, "dtype", None) == np.bool_ and output.ndim == 0:
@@ -130,19 +132,30 @@ def read_output(system: System, output: Any) -> Numbers | None:
     return read_output_matrix(output, system._size, "output")
 
 
+def _own_output(system: System, T: Any) -> Any:
+    if not callable(system.C):
+        return system.C
+    # A `FreeTime` is the one module that can stand for a time.
+    if T is None or isinstance(T, eqx.Module):
+        raise ValueError(
+            "C varies with time, so output=True needs a fixed T; pass a matrix instead."
+        )
+    return output_matrix(system, read_horizon(system, T))
+
+
 def read_target(
-    system: System, x1: Any, output: Any, name: str = "x1"
+    system: System, x1: Any, output: Any, T: Any = None, name: str = "x1"
 ) -> tuple[Numbers, Numbers | Formula | None]:
     """The rows of a target, and the matrix or the function that it is the value of."""
     if not callable(output):
-        C = read_output(system, output)
+        C = read_output(system, output, T)
         width, entry = (system._size, "state") if C is None else (len(C.values), "output")
         return read_rows(x1, name, width, system.order, entry), C
     formula = read_vector_function(system, output, "output(x)")
     return read_rows(x1, name, length(formula), system.order, "output"), formula
 
 
-def read_task(system: Kind, x0: Any, x1: Any, output: Any) -> tuple[Kind, Task]:
+def read_task(system: Kind, x0: Any, x1: Any, output: Any, T: Any = None) -> tuple[Kind, Task]:
     """Check a steering problem, and bring the system and the states to one type."""
     if system._inputs == 0:
         raise ValueError("The system has no inputs to steer it with; give it an input matrix B.")
@@ -154,7 +167,7 @@ def read_task(system: Kind, x0: Any, x1: Any, output: Any) -> tuple[Kind, Task]:
     elif callable(output):
         target = read(x1, "x1")
     else:
-        target, C = read_target(system, x1, output)
+        target, C = read_target(system, x1, output, T)
     given = numbers_of(system), start, target, *([C] if isinstance(C, Numbers) else [])
     system = system._astype(common_dtype(*given))
     if x1 is None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxctrl._systems.base import System
 from jaxctrl._systems.convert import as_system
 from jaxctrl._systems.linear import LinearSystem, TimeInvariantSystem
+from jaxctrl._systems.nonlinear import require_matrices
 from jaxctrl._tracing.arrays import cast, common_dtype, is_traced, read, real_dtype
 from jaxctrl._tracing.compilation import full_precision
 from jaxctrl.networks._drivers import read_drivers
@@ -90,7 +91,7 @@ def read_system(value: Any, caller: str) -> TimeInvariantSystem:
             f"{caller} needs a system, but got a {type(value).__name__}; pass "
             "networks.system(adjacency), or LinearSystem(A, B) if A is normalised already."
         )
-    value = as_system(value)
+    require_matrices(value := as_system(value))
     if not isinstance(value, TimeInvariantSystem):
         raise ValueError(
             f"{caller} needs a time-invariant linear system, but got a {type(value).__name__}."

@@ -175,3 +175,12 @@ def test_a_table_refuses_a_cost_that_it_cannot_honour(cost):
 def test_minimum_energy_refuses_a_target_that_is_not_linear(x1, output, scale):
     with pytest.raises(ValueError, match="only steer"):
         jc.minimum_energy(PLANE, [1, 0], x1, 1, output=output, scale=scale)
+
+
+def test_an_output_that_varies_is_taken_at_the_time_of_its_target():
+    system = jc.TimeVaryingSystem(np.zeros((2, 2)), np.eye(2), lambda t: jnp.array([[1, t]]))
+    assert_array_equal(read_task(system, [0, 0], 1, True, 3)[1].output, [[1, 3]])
+    (point,) = posed(system, constraints=waypoint(0.5, 1, True)).constraints.waypoints
+    assert_array_equal(point.reached(U), [8])
+    with pytest.raises(ValueError, match="fixed T"):
+        read_task(system, [0, 0], 1, True, jc.FreeTime(3))
