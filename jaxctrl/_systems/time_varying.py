@@ -44,7 +44,7 @@ class TimeVaryingSystem(System):
 
     A: Formula | Inexact[Array, "n n"]
     B: Formula | Inexact[Array, "n m"]
-    C: Formula | Inexact[Array, "p n"] | None  # pyright: ignore[reportIncompatibleVariableOverride]
+    C: Formula | Inexact[Array, "p n"] | None
     discrete: bool = eqx.field(static=True)
     jumps: Float[Array, " jumps"] | None
     # Zeros with the shape of B, which carry the system's type and its batch axes.
@@ -62,7 +62,8 @@ class TimeVaryingSystem(System):
             parts.append(_read(C, "C", lambda value: read_output_matrix(value, size), time))
         dtype = common_dtype(*(numbers for _, numbers in parts))
         matrices = [cast(numbers, dtype) if M is None else M for M, numbers in parts]
-        self.A, self.B, self.C = *matrices[:2], None if C is None else matrices[2]
+        self.A, self.B, *outputs = matrices
+        self.C = outputs[0] if outputs else None  # pyright: ignore[reportIncompatibleVariableOverride]
         self._blank = jax.device_put(np.zeros(parts[1][1].values.shape, dtype))
 
     @property

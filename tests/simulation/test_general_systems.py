@@ -101,3 +101,12 @@ def test_a_sweep_of_horizons_has_gradients_up_to_the_end_of_each_table():
     # With r = 2, the logistic map squares 1 - 2x.
     found = jc.sweep(jax.grad(end), np.full(2, 0.25), np.array([1, 3]))
     np.testing.assert_allclose(found, [2 * 0.5, 8 * 0.5**7], rtol=1e-14)
+
+
+def test_a_linear_plan_is_checked_on_a_nonlinear_plant():
+    plan = jc.steer(jc.LinearSystem(0, 1), 0, 1, 1, scale=2)
+    # With u = 1, x' = u(1 + x) ends at e - 1.
+    check = jc.verify(plan, jc.NonlinearSystem(lambda t, x, u: u * (1 + x), 1, 1))
+    assert check.miss == pytest.approx(np.e - 2, rel=1e-13)
+    assert check.conclusive
+    assert not check.ok
