@@ -24,7 +24,7 @@ from jaxctrl._systems.limits import Constraints, Waypoint
 from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.options import default_tolerance
 from jaxctrl._systems.specification import Specification
-from jaxctrl._tracing.arrays import epsilon
+from jaxctrl._tracing.arrays import epsilon, is_double
 
 # How many roundings of the whole state, and of the inputs' push on it, rule 2 allows an entry.
 ROUNDINGS = 64
@@ -69,7 +69,10 @@ def force_floor(
         return jax.vmap(size, (0, None))(times, z).max()
 
     least = _finite_size(jnp.nanmin(jax.vmap(force)(jnp.stack([x0, 0 * x0]))))
-    return jnp.minimum(16 * eps / default_tolerance(T.dtype) * T * least, 1)
+    # A force reaches a position with T². In single precision a wide margin would loosen the
+    # measure for ends of an ordinary size.
+    rounding = (256 if is_double(T.dtype) else 16) * eps * T * jnp.maximum(T, 1) * least
+    return jnp.minimum(rounding / default_tolerance(T.dtype), 1)
 
 
 def entry_misses(measured: Any, estimated: Any, sizes: Any, rounding: Any, tol: Any) -> Any:

@@ -51,7 +51,7 @@ def test_only_ends_below_the_rounding_of_a_lasting_force_are_measured_against_it
         floor = jax.jit(force_floor)(system, x0, jnp.array(2.0))
         return miss_scale(abs(x0[0]), abs(x0[0]), floor)
 
-    rounding = 16 * np.finfo(float).eps * 2 * 9.81
+    rounding = 256 * np.finfo(float).eps * 2**2 * 9.81
     sizes = [scale(lambda t, x, u: u - 9.81, x0) for x0 in (0.0, 1e-16, 1e-3)]
     assert_allclose(sizes, [1, rounding / 1e-6, 1e-3])
     assert scale(lambda t, x, u: u - 1e15 * x, 1e-9) == 1e-9
