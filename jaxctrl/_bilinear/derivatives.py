@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxctrl._linalg import factorisations
-from jaxctrl._optimal_control.bounds import Bounds
+from jaxctrl._systems.bounds import Bounds
 from jaxctrl._systems.states import Task
 from jaxctrl._tracing.compilation import compiled
 from jaxctrl._tracing.derivatives import variation

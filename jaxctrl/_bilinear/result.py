@@ -13,11 +13,11 @@ from jaxctrl._bilinear.landing import Landing, Shot
 from jaxctrl._bilinear.locus import RootLocus
 from jaxctrl._bilinear.modal import Refusal, Transition, find_transition
 from jaxctrl._bilinear.near_controllability import on_host
-from jaxctrl._optimal_control.bounds import Bounds
-from jaxctrl._optimal_control.discrete import StepPath
+from jaxctrl._bilinear.path import StepPath
 from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.status import Entry, Status, failure
 from jaxctrl._systems.bilinear import BilinearSystem
+from jaxctrl._systems.bounds import Bounds
 from jaxctrl._systems.states import Task
 from jaxctrl._tracing.arrays import is_traced
 from jaxctrl._tracing.derivatives import with_derivatives_of

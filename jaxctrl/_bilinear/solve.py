@@ -11,10 +11,10 @@ from jaxctrl._bilinear.modal import Refusal, Transition, blame, find_transition
 from jaxctrl._bilinear.near_controllability import on_host
 from jaxctrl._bilinear.result import BilinearPlan, Outcome, Request
 from jaxctrl._bilinear.search import least_energy
-from jaxctrl._optimal_control.bounds import Bounds
 from jaxctrl._plans.landing import lands
 from jaxctrl._plans.status import Status
 from jaxctrl._systems.bilinear import BilinearSystem
+from jaxctrl._systems.bounds import Bounds
 from jaxctrl._systems.states import Task
 from jaxctrl._tracing.arrays import epsilon, read
 

@@ -1,96 +1,97 @@
-"""The motion that refinement finds, and its derivatives in the problem's data.
+"""The motions that the optimiser finds."""
 
-At a minimum the positions X are a fixed point: the least input of the problem linearised about X
-causes X again. The energy of that input has the derivative of the least energy even with X held
-still (the envelope theorem). The motion itself needs dX, from the implicit function theorem.
-"""
-
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxctrl._collocation import jumps
-from jaxctrl._collocation.nodal import MeshedPath, NodalPath
-from jaxctrl._optimal_control.bounds import Bounds, clip
-from jaxctrl._optimal_control.krylov import solve_near_identity
-from jaxctrl._optimal_control.model import Model, Problem
-from jaxctrl._optimal_control.projection import solve_face
+from jaxctrl._linalg import factorisations
+from jaxctrl._optimal_control.mesh import locate
+from jaxctrl._optimal_control.replay import finer
+from jaxctrl._optimal_control.rules import Rule, lagrange, rule_for
 from jaxctrl._plans.plan import Path
-from jaxctrl._tracing.compilation import compiled, full_precision
-from jaxctrl._tracing.loops import select
+from jaxctrl._systems.bounds import Bounds, clip
+from jaxctrl._systems.specification import Specification
+from jaxctrl._tracing.arrays import is_traced
 from jaxctrl._tracing.orders import differentiable_up_to
 
-_Nodes = tuple[Float[Array, "P q m"], Float[Array, "P q+1 N"]]
-
-_TOO_HIGH = (
-    "A refined plan's energy can be differentiated twice in the problem's data, and its input and "
-    "state once; use finite differences beyond that."
+TOO_HIGH = (
+    "With inequality constraints, a plan's cost can be differentiated twice in the problem's data, "
+    "and its input and state once; use finite differences beyond that."
 )
 
 
-class Minimum(eqx.Module):
-    """The end of a search. It has no derivatives of its own."""
+class OptimalPath(Path):
+    """A polynomial on each interval of a mesh, or a value at each step."""
 
-    # The mesh that was asked for, and the same with an edge at each kink.
-    mesh: Float[Array, " edges"]
-    edges: Float[Array, " P+1"]
-    # The inputs before they are clipped, and the states, as `NodalPath.of` takes them.
-    inputs: Float[Array, "P q m"]
-    states: Float[Array, "P q+1 N"]
-    # Derivatives are zero unless the plan is ok, and else NaN unless the search converged.
-    ok: Bool[Array, ""]
-    stationary: Bool[Array, ""]
-
-
-class RefinedPath(MeshedPath):
-    """A polynomial on each panel, clipped to the bounds."""
-
+    edges: Float[Array, " K+1"]
+    # At the nodes of the rule, and at the points of the replay's rule.
+    inputs: Float[Array, "s m K"]
+    states: Float[Array, "points N K"]
     bounds: Bounds | None
-    minimum: Minimum
-
-    @property
-    def problem(self) -> Problem:
-        return Problem(self.system, self.task, self.T, self.bounds)
+    scale: Float[Array, " N"] | None
+    # None if the cost is the energy.
+    least_cost: Float[Array, ""] | None
+    gramian: Float[Array, "p p"]
+    # Present if there are junction times. The mesh does not follow them, which a second derivative
+    # of the motion would feel.
+    has_junctions: tuple[()] | None
+    # What the next `refine` keeps, if the plan's own specification has passing `bounds=` too.
+    lasting: Specification | None = None
 
     def input(self, t: Float[Array, ""]) -> Float[Array, " m"]:
-        return clip(self._unclipped().input(t), self.bounds)
+        u = clip(self._at(self._rule.points[1:], self.inputs, t), self.bounds)
+        return jnp.where(t < self.T, u, 0) if self.system.discrete else u
 
     def state(self, t: Float[Array, ""]) -> Float[Array, " N"]:
-        return self._unclipped().state(t)
+        return self._at(finer(self._rule).points, self.states, t)
 
     def input_energy(self) -> Float[Array, " m"]:
-        free, pinned = _at_bounds(self.minimum, self.bounds)
-        inputs, states = _nodes(self.problem, self.minimum)
-        return self._through(jnp.where(free, inputs, pinned), states).input_energy()
+        weights = self._rule.weights.astype(self.T.dtype)[:, None, None] * jnp.diff(self.edges)
+        return (weights * self.inputs**2).sum((0, 2))
 
-    def mesh(self) -> Float[Array, " P+1"]:
-        return self.minimum.mesh
+    def cost(self) -> Float[Array, ""] | None:
+        return self.least_cost
 
-    def junction_times(self) -> Float[Array, " kinks"]:
-        if self.bounds is None:
-            return super().junction_times()
-        T, edges = self.T, self.minimum.edges[1:-1]
-        return lax.stop_gradient(T) * edges + jumps.shifts(self.system, jnp.zeros_like(T), T, edges)
+    def has_cost(self) -> bool:
+        return self.least_cost is not None
 
-    def _unclipped(self) -> NodalPath:
-        return self._through(*_nodes(self.problem, self.minimum))
+    def condition(self, known: Float[Array, ""]) -> Float[Array, ""]:
+        if not self.gramian.size:
+            return known
+        sigma = factorisations.singular_values(self.gramian)
+        return jnp.where(sigma[-1] > 0, sigma[0] / sigma[-1], np.inf)
 
-    def _through(self, inputs: Array, states: Array) -> NodalPath:
-        edges = jumps.pinned(self.system, self.minimum.edges, self.T)
-        return NodalPath.of((self.system, self.task, self.T), edges, inputs, states)
+    def prepared(self) -> Path:
+        if self.has_junctions is None or not is_traced(self):
+            return self
+        inputs, states = differentiable_up_to(1, (self.inputs, self.states), TOO_HIGH)
+        return dataclasses.replace(self, inputs=inputs, states=states, has_junctions=None)
+
+    def junction_times(self) -> Float[Array, " junctions"]:
+        return super().junction_times() if self.system.discrete else self.edges[1:-1]
+
+    def units(self) -> tuple[Float[Array, " N"] | None, Path]:
+        return self.scale, self
+
+    @property
+    def _rule(self) -> Rule:
+        return rule_for(self.system.discrete, self.T.dtype)
+
+    def _at(self, points: np.ndarray, values: Array, t: Float[Array, ""]) -> Array:
+        index, part = locate(self.edges, t)
+        return (lagrange(points, part)[:, None] * values[:, :, index]).sum(0)
 
 
-class KeptPath(MeshedPath):
-    """A refined motion, or the given one where a trace hides that it was the better."""
+class ChosenPath(Path):
+    """One of two motions, where a trace hides which."""
 
-    refined: RefinedPath
-    given: Path
-    kept: Bool[Array, ""]
+    is_first: Bool[Array, ""]
+    first: Path
+    second: Path
 
     def input(self, t: Float[Array, ""]) -> Float[Array, " m"]:
         return self._choose(lambda path: path.input(t))
@@ -101,97 +102,25 @@ class KeptPath(MeshedPath):
     def input_energy(self) -> Float[Array, " m"]:
         return self._choose(lambda path: path.input_energy())
 
-    def mesh(self) -> Float[Array, " P+1"]:
-        return self.refined.mesh()
+    def cost(self) -> Float[Array, ""] | None:
+        return self._choose(lambda path: path.cost()) if self.has_cost() else None
 
-    def _choose(self, part: Callable[[Path], Array]) -> Array:
-        # Where the given motion is kept the refined one is zero, with derivatives that are NaN.
-        return part(self.refined) + jnp.where(self.kept, part(self.given), 0)
+    def has_cost(self) -> bool:
+        return self.first.has_cost()
 
+    def condition(self, known: Float[Array, ""]) -> Float[Array, ""]:
+        return self._choose(lambda path: path.condition(known))
 
-@eqx.filter_custom_jvp
-def least_energy(energy: Float[Array, ""], problem: Problem, minimum: Minimum) -> Float[Array, ""]:
-    """`energy`, with the first and second derivatives of the least energy."""
-    return energy
+    def prepared(self) -> Path:
+        return dataclasses.replace(self, first=self.first.prepared(), second=self.second.prepared())
 
+    def junction_times(self) -> Float[Array, " junctions"]:
+        """Those of the other motion are moved to 0, where they cut nothing."""
+        first, second = self.first.junction_times(), self.second.junction_times()
+        return jnp.append(jnp.where(self.is_first, first, 0), jnp.where(self.is_first, 0, second))
 
-@least_energy.def_jvp
-@full_precision
-def _least_energy_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    _, problem, minimum = primals
-    X = _nodes(problem, minimum)[1][:, 1:, : problem.system._size]
+    def units(self) -> tuple[Float[Array, " N"] | None, Path]:
+        return self.first.units()[0], self
 
-    _, change = eqx.filter_jvp(lambda data: _energy(data, minimum, X), (problem,), (tangents[1],))
-    return least_energy(*primals), change
-
-
-@compiled()
-def _energy(problem: Problem, minimum: Minimum, X: Float[Array, "P q n"]) -> Float[Array, ""]:
-    return _marked(_step(_model(problem, minimum), minimum, X)[0], minimum)
-
-
-@eqx.filter_custom_jvp
-def _nodes(problem: Problem, minimum: Minimum) -> _Nodes:
-    return minimum.inputs, minimum.states
-
-
-@_nodes.def_jvp
-@full_precision
-def _nodes_rule(primals: Any, tangents: Any) -> tuple[_Nodes, _Nodes]:
-    # The mesh does not follow the kinks, which the next derivative would feel.
-    problem, minimum = differentiable_up_to(0, primals[0], _TOO_HIGH), primals[1]
-    return (minimum.inputs, minimum.states), _change_of_nodes(problem, tangents[0], minimum)
-
-
-@compiled()
-def _change_of_nodes(problem: Problem, tangent: Problem, minimum: Minimum) -> _Nodes:
-    X = minimum.states[:, 1:, : problem.system._size]
-
-    def motion(problem: Problem, X: Array) -> tuple[_Nodes, Array]:
-        model = _model(problem, minimum)
-        _, W, U, image = _step(model, minimum, X)
-        return (_marked(W, minimum), _marked(model.states(U, image), minimum)), image
-
-    _, (change, push) = eqx.filter_jvp(lambda data: motion(data, X), (problem,), (tangent,))
-    if not problem.system._is_linear:
-        _, through_X = jax.linearize(lambda X: motion(problem, X), X)
-        dX = solve_near_identity(lambda dX: through_X(dX)[1], push)
-        change = jax.tree.map(jnp.add, change, through_X(dX)[0])
-    return change
-
-
-def _model(problem: Problem, minimum: Minimum) -> Model:
-    # Whatever a failed member of a batch computes stops here on its way back.
-    problem = select(minimum.ok, problem, lax.stop_gradient(problem))
-    return Model.of(problem, jumps.pinned(problem.system, minimum.edges, problem.T))
-
-
-def _marked(value: Array, minimum: Minimum) -> Array:
-    mark = jnp.where(minimum.stationary, 1, jnp.nan).astype(value.dtype)
-    return jnp.where(minimum.ok, mark * value, 0)
-
-
-def _at_bounds(
-    minimum: Minimum, bounds: Bounds | None
-) -> tuple[Bool[Array, "P q m"], Float[Array, "P q m"]]:
-    """Which inputs are free at the nodes, and the bounds of the others.
-
-    The last node of a panel may be a kink, where rounding picks the side. Its weight belongs to
-    the panel, so it goes with the node before it.
-    """
-    W = minimum.inputs.at[:, -1].set(minimum.inputs[:, -2])
-    clipped = clip(W, bounds)
-    return clipped == W, jnp.where(clipped == W, 0, clipped)
-
-
-def _step(model: Model, minimum: Minimum, X: Float[Array, "P q n"]) -> tuple[Array, ...]:
-    """Solve the problem linearised about X, with the same inputs at their bounds.
-
-    Returns the energy, the inputs before and after clipping, and the positions.
-    """
-    free, pinned = _at_bounds(minimum, model.problem.bounds)
-    pinned = model.whiten(pinned)
-    linear = model.linearise(X, pinned, differentiable=True)
-    w = solve_face(linear.plane, linear.visible, free.ravel(), pinned)
-    v = jnp.where(free.ravel(), w, pinned)
-    return v @ v, model.inputs(w), model.inputs(v), model.positions(linear, v)
+    def _choose(self, part: Callable[[Path], Any]) -> Array:
+        return jnp.where(self.is_first, part(self.first), part(self.second))

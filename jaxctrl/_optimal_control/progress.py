@@ -1,16 +1,14 @@
-"""A line on the terminal while a long refinement runs."""
+"""A line on the terminal while a long search runs."""
 
 import contextlib
 import sys
 from collections.abc import Iterator
 from typing import Any
 
-import jax
-
 # Seconds before the line appears.
 _PATIENCE = 2.0
 
-# `show` finds its line here and not in a closure, so that compiled code is kept from call to call.
+# The lines of the searches that are running.
 _lines: list[Any] = []
 
 
@@ -22,14 +20,13 @@ def reporting(*, traced: bool) -> Iterator[bool]:
         return
     from tqdm import tqdm
 
-    text = "Refining: trial {n}{postfix}, {elapsed}"
+    text = "Optimising: mesh {n}{postfix}, {elapsed}"
     pace: Any = {"delay": _PATIENCE, "mininterval": _PATIENCE / 20, "miniters": 1}
     with tqdm(bar_format=text, leave=False, **pace) as line:
         _lines.append(line)
         try:
             yield True
         finally:
-            jax.effects_barrier()
             _lines.pop()
 
 

@@ -1,182 +1,310 @@
-"""Refinement on one mesh: descend, give each kink an edge, and check that the result lands."""
+"""One search: solve on a mesh, judge the result, move the mesh and the units, and solve again."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxctrl._collocation import collocation, nodal
-from jaxctrl._collocation.collocation import Grid
-from jaxctrl._collocation.nodal import NodalPath, condition_of
-from jaxctrl._collocation.replay import replay
-from jaxctrl._linalg.norms import norm, squared_norm
-from jaxctrl._optimal_control.bounds import clip
-from jaxctrl._optimal_control.descent import Finding, Point, descend
-from jaxctrl._optimal_control.junction_times import find_kinks, sample
-from jaxctrl._optimal_control.model import Model, Problem
-from jaxctrl._optimal_control.path import Minimum, RefinedPath
-from jaxctrl._plans.goal import Attempt
-from jaxctrl._plans.plan import Path, Plan
+from jaxctrl._optimal_control.interior_point import Outcome, State, minimise
+from jaxctrl._optimal_control.junctions import hull_losses, saturation_times
+from jaxctrl._optimal_control.mesh import choose_edges, resampled
+from jaxctrl._optimal_control.problem import Motion, Problem, inputs_on_points
+from jaxctrl._optimal_control.replay import Replay, finer, replay
+from jaxctrl._optimal_control.rules import bernstein
+from jaxctrl._optimal_control.scaling import sizes_along
+from jaxctrl._optimal_control.stacks import mix
+from jaxctrl._optimal_control.transcription import MOST_STRETCH, Point, Program, Sizes
+from jaxctrl._optimal_control.verdict import Error, Verdict, is_beyond_precision, judge
+from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.status import Status, first_failure
-from jaxctrl._tracing.arrays import epsilon
-from jaxctrl._tracing.compilation import compiled
-from jaxctrl._tracing.loops import batch_max, select
+from jaxctrl._tracing.arrays import epsilon, is_double
+
+_Scalar = Float[Array, ""]
 
 _MOST_ROUNDS = 12
 
 
-class _Round(NamedTuple):
-    """One descent, and the mesh with edges at the kinks that it found."""
+class Aims(NamedTuple):
+    """What a search strives for. All but `tol` go beyond what `ok` needs."""
 
-    edges: Float[Array, " P+1"]
-    inputs: Float[Array, "P q m"]
-    states: Float[Array, "P q+1 N"]
-    found: Finding
-    steps: Int[Array, ""]
-    next_edges: Float[Array, " P+1"]
-    kinks_fit: Bool[Array, ""]
-
-
-@compiled()
-def sample_start(path: Path, mesh: Float[Array, " P+1"]) -> tuple[Array, Array]:
-    """The inputs and the states of any motion at the nodes of a mesh."""
-    times = jnp.minimum(Grid.of(mesh, path.T).times, path.T)
-
-    def sampled() -> tuple[Array, Array]:
-        return jax.vmap(jax.vmap(lambda t: (path.input(t), path.state(t))))(times)
-
-    if isinstance(path, NodalPath) and path.edges.shape == mesh.shape:
-        moved = batch_max((path.edges != mesh).any())
-        U, states = path.values()
-        return lax.cond(moved, sampled, lambda: (U, states[:, 1:]))
-    return sampled()
+    tol: _Scalar
+    # The miss and the violation, in tolerances; the cost that inequalities waste, relative to it;
+    # and the distance of an edge from where an input saturates, relative to T.
+    miss: _Scalar
+    loss: _Scalar
+    junction: _Scalar
+    # The last barrier parameter.
+    barrier: _Scalar
 
 
-@compiled("optimizer", "report")
-def search(
-    problem: Problem,
-    tol: Float[Array, ""],
-    mesh: Float[Array, " P+1"],
-    start: tuple[Float[Array, "P q m"], Float[Array, "P q N"]],
-    optimizer: Any,
-    report: bool,
-) -> tuple[Plan, Float[Array, " P"]]:
-    """The refined plan, and each panel's need to be split."""
+class Minimum(NamedTuple):
+    """A solved program, without its problem."""
 
-    def solve(edges: Array, W: Array, X: Array, slack: Array, skip: Array) -> _Round:
-        model = Model.of(problem, edges)
-        point = Point(model.whiten(W), X, slack)
-        found, steps = descend(model, optimizer, point, skip, report=report)
-        W = model.inputs(found.point.w)
-        states = model.states(clip(W, problem.bounds), found.point.X)
-        if problem.bounds is None:
-            return _Round(edges, W, states, found, steps, edges, jnp.bool_(True))
-        kinks, fit = find_kinks(edges, W, problem.bounds, len(edges) - len(mesh))
-        return _Round(edges, W, states, found, steps, jnp.sort(jnp.append(mesh, kinks)), fit)
-
-    W, X = start[0], start[1][..., : problem.system._size]
-    if problem.bounds is None:
-        last = solve(mesh, W, X, jnp.zeros_like(tol), jnp.bool_(False))
-    else:
-        last = _follow_kinks(jax.jit(solve), mesh, W, X, tol)
-    return _judge(problem, tol, mesh, start[1], last)
+    edges: Float[Array, " K+1"]
+    sizes: Sizes
+    point: Point
+    # How far each gap gives way to its multiplier: next to nothing where it is active.
+    compliances: Float[Array, "2 s+1 q K"]
 
 
-def _follow_kinks(solve: Any, mesh: Array, W: Array, X: Array, tol: Array) -> _Round:
-    """Solve again until the kinks stay put. Each round gains about two digits of their times."""
-    spare, m, dtype = len(W) * min(W.shape[-1], 2), W.shape[-1], W.dtype
-    edges = jnp.pad(mesh, (0, spare), mode="edge")
-    W, X = (jnp.pad(part, ((0, spare), (0, 0), (0, 0)), mode="edge") for part in (W, X))
+class Found(NamedTuple):
+    """The result of a search. It has no derivatives, and its plan has no path."""
 
-    # An unstable system magnifies what an edge beside its kink costs, hence the margin.
-    near = jnp.clip(tol / 1e4, epsilon(dtype) ** 0.75, epsilon(dtype) ** 0.5)
-
-    def again(loop: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, last, done = loop
-        nodes = Grid.of(last.next_edges, jnp.ones((), dtype)).times
-        both = sample(last.edges, jnp.concatenate([last.inputs, last.found.point.X], 2), nodes)
-        new = solve(last.next_edges, both[..., :m], both[..., m:], (count == 0).astype(dtype), done)
-        moved = abs(new.next_edges - new.edges).max() > near
-        go_on = moved & new.kinks_fit & new.found.stationary & jnp.isfinite(new.found.energy)
-        new = new._replace(steps=last.steps + new.steps)
-        return count + 1, select(done, last, new), done | ~go_on
-
-    shapes = jax.eval_shape(solve, edges, W, X, jnp.ones((), dtype), jnp.bool_(False))
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    found = blank.found._replace(point=blank.found.point._replace(X=X))
-    first = blank._replace(edges=edges, next_edges=edges, inputs=W, found=found)
-    return lax.while_loop(
-        lambda loop: (loop[0] < _MOST_ROUNDS) & batch_max(~loop[2]),
-        again,
-        (jnp.int32(0), first, jnp.bool_(False)),
-    )[1]
+    plan: Plan
+    minimum: Minimum
+    cost: _Scalar
+    # What the replay adds to the states inside each interval, at the points of its rule.
+    correction: Float[Array, "points N K"]
+    gramian: Float[Array, "p p"]
+    # The largest error over its aim.
+    excess: _Scalar
 
 
-def _judge(
-    problem: Problem, tol: Array, mesh: Array, start: Float[Array, "P q N"], last: _Round
-) -> tuple[Plan, Float[Array, " P"]]:
-    (system, task, T, bounds), (edges, W, states, found, *_) = problem, last
-    energy = squared_norm(Grid.of(edges, T).roots()[0] * clip(W, bounds))
-    attempt = Attempt(system, T, states, energy, norm(found.G, axis=1))
-    landing = problem.goal().landing(attempt, _replay(problem, last), found.rounding, tol)
-    misses, stiff = landing.misses, jnp.isnan(landing.miss)
-    landed = jnp.isfinite(found.energy) & (found.point.slack == 0)
+class Trial(NamedTuple):
+    """Where a round starts, and what the rounds before it have learnt."""
 
-    aim, limit = nodal.roughness_limits(T.dtype)
-    noise = 16 * jnp.where(found.stationary, landing.rounding, found.gradient)
-    own = nodal.roughness(NodalPath.of((system, task, T), edges, W, states), noise)
-    owner = jnp.searchsorted(mesh, (edges[:-1] + edges[1:]) / 2) - 1
-    own = jnp.zeros_like(mesh[1:]).at[owner].max(own)
-    # Where no input landed, only the given motion can tell whether the mesh is to blame.
-    roughness = jnp.where(landed, own, _roughness_of_states(problem, mesh, start) * (aim / limit))
-    rough = ~(roughness.max() <= aim)
+    motion: Motion
+    # The first estimate of the sizes, and whether the motion is near a minimum.
+    estimate: Float[Array, " N+m"]
+    is_warm: Bool[Array, ""]
+    excess: _Scalar
+    # Counts of the rounds, of those that brought nothing, and of the iterations.
+    rounds: Int[Array, ""]
+    setbacks: Int[Array, ""]
+    iterations: Int[Array, ""]
+    goes_on: Bool[Array, ""]
 
+    @staticmethod
+    def of(motion: Motion, estimate: Array) -> "Trial":
+        unknown, zero = jnp.full((), np.inf, estimate.dtype), jnp.int32(0)
+        return Trial(motion, estimate, jnp.array(False), unknown, zero, zero, zero, jnp.array(True))
+
+
+class Advice(NamedTuple):
+    """What a round asks of the next mesh."""
+
+    excess: Float[Array, " K"]
+    junctions: Float[Array, "16 K"] | None
+
+
+def solve_round(problem: Problem, aims: Aims, trial: Trial) -> tuple[Found, Trial, Advice]:
+    dtype, trust = problem.T.dtype, (trial.rounds > 0).astype(problem.T.dtype)
+    sizes = sizes_along(problem, trial.motion, trial.estimate, trust)
+    program = Program.of(problem, trial.motion.edges, sizes)
+    barrier = jnp.where(trial.is_warm, 1e-4, 0.1).astype(dtype)
+    least = aims.barrier
+    start, is_valid = _inside(program, program.point(trial.motion), barrier), problem.is_valid()
+    state = minimise(program, start, barrier, least, is_valid & trial.goes_on)
+    point = _on_bounds(program, state.point, epsilon(dtype) ** 0.6)
+    motion = program.motion(point)
+    run = replay(problem, motion)
+    verdict = judge(program, motion, run, aims.tol)
+    cost, errors, limits = _errors(program, state, motion, run, verdict, aims)
+    junctions = saturation_times(problem, motion)
+
+    def ends(*outcomes: Outcome) -> Array:
+        return jnp.isin(state.outcome, np.array(outcomes, np.int32))
+
+    excess = jnp.stack([error.total for error in errors]).max()
+    is_coarse = ~jnp.stack(limits).all()
+    is_solved, landing = ends(Outcome.CONVERGED), verdict.landing
+    is_misfit, is_boundless = _misfits(program, point, motion, trial)
+    is_doubtful = ends(Outcome.INFEASIBLE) & _may_be_the_mesh(program, state, run)
+    cannot_land = is_beyond_precision(landing)
     status = first_failure(
         {
-            Status.INVALID_INPUT: jnp.bool_(False) if bounds is None else ~bounds.valid(),
-            Status.UNRESOLVED: ~last.kinks_fit & landed | (roughness.max() > limit),
-            Status.NOT_FINITE: misses & found.undefined,
-            Status.INFEASIBLE: misses & ~landed & (found.blocked | jnp.isfinite(found.energy)),
-            Status.NOT_CONVERGED: misses & ~(landed & found.stationary),
-            Status.UNREACHABLE: landing.is_unreachable(margin=1024),
+            Status.INVALID_INPUT: ~is_valid | ~(aims.tol > 0),
+            Status.UNRESOLVED: (motion.edges[-1] < problem.T) & problem.rule.discrete,
         }
     )
-    # What is left of the misses is the mesh's or rounding's.
-    coarse = stiff | rough | (landing.miss > 64 * landing.rounding)
-    left = jnp.where(coarse, np.int32(Status.UNRESOLVED), np.int32(Status.ILL_CONDITIONED))
-    status = jnp.where((status == Status.OK) & misses, left, status)
+    cause = first_failure(
+        {
+            Status.NOT_FINITE: ends(Outcome.NOT_FINITE)
+            | (is_solved & ~jnp.isfinite(run.local).all()),
+            Status.UNBOUNDED: ends(Outcome.UNBOUNDED) | (is_solved & is_boundless),
+            _none_found(problem): ends(Outcome.INFEASIBLE) & ~is_doubtful,
+            Status.UNRESOLVED: is_doubtful | (is_solved & is_coarse),
+        }
+    )
+    lost = first_failure(
+        {
+            Status.NOT_CONVERGED: ~is_solved | is_misfit,
+            Status.ILL_CONDITIONED: cannot_land | (landing.misses & problem.rule.discrete),
+            Status.UNRESOLVED: landing.misses,
+        }
+    )
+    status = jnp.where(status > 0, status, jnp.where(cause > 0, cause, lost))
+    iterations = trial.iterations + state.iterations
+    plan = landing.plan(
+        None, status, energy=verdict.energy, condition=jnp.ones((), dtype), iterations=iterations
+    )
 
-    longest = jnp.where(~last.kinks_fit | stiff, 1 / 1024, jnp.where(rough, 1, 1 / 64))
-    split = (status == Status.UNRESOLVED) & landed & (jnp.diff(mesh) > longest)
-    excess = jnp.maximum(jnp.nan_to_num(roughness) / aim, 2 * split)
-    excess = jnp.where(status == Status.INVALID_INPUT, 0, excess)
+    # Whether another round could do better.
+    wants_mesh = (is_solved & (excess > 1)) | is_doubtful | (ends(Outcome.STALLED) & is_coarse)
+    if junctions is not None:
+        off = abs(junctions - motion.edges[:-1]) / motion.edges[-1]
+        wants_mesh |= is_solved & (off > aims.junction).any()
+    is_setback = (
+        ~is_misfit & ~is_doubtful & (~is_solved | ((excess > 1) & (excess > trial.excess / 2)))
+    )
+    setbacks = trial.setbacks + is_setback + (~is_solved & ~is_doubtful)
+    goes_on = (wants_mesh & (not problem.rule.discrete)) | (is_misfit & ~ends(Outcome.NOT_FINITE))
+    goes_on &= is_valid & ~is_boundless & (setbacks < 3) & (trial.rounds + 1 < _MOST_ROUNDS)
+    motion = motion._replace(
+        costates=jnp.where(is_solved, motion.costates, 0),
+        multipliers=jnp.where(is_solved, motion.multipliers, 0),
+    )
+    lowest = jnp.where(is_solved, jnp.minimum(excess, trial.excess), trial.excess)
+    counts = trial.rounds + 1, setbacks, iterations
+    trial = Trial(motion, trial.estimate, is_solved & ~is_misfit, lowest, *counts, goes_on)
 
-    minimum = Minimum(mesh, edges, W, states, status == Status.OK, landed & found.stationary)
-    path = RefinedPath(*problem, minimum)
-    return landing.plan(
-        path, status, energy=energy, condition=condition_of(found.G), iterations=last.steps
-    ), excess
+    compliances = state.slacks / jnp.where(point.duals > 0, point.duals, 1)
+    # On a mesh with an edge at each junction, a constraint that is barely active there is not.
+    is_weak = (compliances > least**0.25) & (aims.junction < 1) & (not problem.rule.discrete)
+    minimum = Minimum(program.edges, sizes, point, jnp.where(is_weak, least**-2, compliances))
+    fine = finer(problem.rule).points.astype(dtype)[:, None, None]
+    correction = jnp.nan_to_num(run.inner - fine * run.local) * (
+        is_solved & (not problem.rule.discrete)
+    )
+    found = Found(plan, minimum, cost, correction, jnp.nan_to_num(verdict.gramian), excess)
+    parts = jnp.stack([error.parts for error in errors])
+    # The miss of a motion that does not even aim at the target says nothing of its mesh.
+    parts = jnp.where(is_solved, parts.max(axis=0), _blame(program, state, run))
+    return found, trial, Advice(parts, junctions)
 
 
-def _roughness_of_states(problem: Problem, mesh: Array, X: Float[Array, "P q N"]) -> Array:
-    """The input is left out, since it may have kinks."""
-    (system, task, T, _), states = problem, jnp.concatenate([X[:, :1], X], axis=1)
-    U = jnp.zeros((*X.shape[:2], system._inputs), X.dtype)
-    return nodal.roughness(NodalPath.of((system, task, T), mesh, U, states), jnp.zeros_like(T))
+def remeshed(problem: Problem, trial: Trial, advice: Advice, count: int) -> Trial:
+    if problem.rule.discrete:
+        return trial
+    # An edge across which the input leaps has to stay.
+    inputs = inputs_on_points(problem.rule, trial.motion.inputs)
+    leaps = abs(inputs[0, :, 1:] - inputs[-1, :, :-1]) > abs(inputs).max((0, 2))[:, None] / 8
+    removable = (np.arange(leaps.shape[1]) % 2 != trial.rounds % 2) & ~leaps.any(axis=0)
+    edges = choose_edges(trial.motion.edges, *advice, problem.events(), removable, count)
+    return trial._replace(motion=resampled(problem, trial.motion, edges))
 
 
-def _replay(problem: Problem, last: _Round) -> Float[Array, " N"]:
-    """The final state, on a finer mesh with an edge at each kink of the input."""
-    system, task, T, bounds = problem
-    fine, m = collocation.halve(last.next_edges), system._inputs
-    both = jnp.concatenate([last.inputs, last.states[:, 1:, : system._size]], 2)
-    if bounds is None:
-        both = collocation.on_halves(both)
-    else:
-        both = sample(last.edges, both, Grid.of(fine, jnp.ones_like(T)).times)
-    U, X = clip(both[..., :m], bounds), both[..., m:]
-    grid = Grid.of(fine, T)
-    return replay(system, grid, collocation.build_panels(system, grid), task.start.ravel(), U, X)
+def is_better(new: Found, old: Found) -> Bool[Array, ""]:
+    """Whether a round's result replaces that of the rounds before it."""
+    return ~old.plan.ok | (new.plan.ok & (new.excess <= jnp.maximum(old.excess, 1)))
+
+
+def _none_found(problem: Problem) -> Status:
+    """The status of a problem whose violation has a positive local minimum."""
+    if problem.specification.constraints is not None:
+        return Status.INFEASIBLE
+    is_known = problem.system._is_linear and problem.task.is_linear and not problem.is_free
+    return Status.UNREACHABLE if is_known else Status.NOT_CONVERGED
+
+
+def _errors(
+    program: Program, state: State, motion: Motion, run: Replay, verdict: Verdict, aims: Aims
+) -> tuple[_Scalar, list[Error], list[Array]]:
+    """The cost; the errors over their aims; and whether those that `ok` does not name are small."""
+    sizes, tol, eps = program.sizes, aims.tol, epsilon(aims.tol.dtype)
+    cost = state.cost * sizes.cost
+    # A cost that is nearly zero cannot be met relative to itself.
+    size = jnp.maximum(abs(cost), sizes.cost * eps**0.3)
+    # A tolerance is for the miss, and a tight one does not ask for as many digits of the rest.
+    loose = jnp.maximum(tol, 1e-6 if is_double(tol.dtype) else 1e-3)
+
+    def summed(parts: Array, aim: Array) -> Error:
+        return Error(abs(parts.sum()) / aim, 4 * abs(parts) / aim)
+
+    inner = (abs(run.inner).max(axis=0) / sizes.states[:, None]).max(axis=0) / jnp.sqrt(loose)
+    local = (abs(run.local) / sizes.states[:, None]).max(axis=0)
+    of_cost = (run.cost_error + (motion.costates[-1] * run.local).sum(0)) / size
+    losses = hull_losses(program, state.point, state.slacks) * sizes.cost / size
+    losses *= not program.problem.rule.discrete
+    miss, violation = verdict.miss, verdict.violation
+    aim = jnp.maximum(aims.miss, 16 * verdict.landing.rounding / tol)
+    # A constraint may be broken by the errors of earlier intervals.
+    upstream = (
+        violation.total
+        * local
+        / jnp.maximum(jnp.maximum(local.max(), inner.max() * jnp.sqrt(loose)), eps)
+    )
+    errors = [
+        Error(
+            jnp.minimum(miss.total, 2 * miss.parts.sum()) / aim.clip(max=1),
+            4 * miss.parts / aims.miss,
+        ),
+        Error(violation.total, 2 * jnp.maximum(violation.parts, upstream)),
+        Error(inner.max(), inner * 4),
+        summed(of_cost, loose * jnp.where(aims.miss < 1, aims.miss / 2, 5).clip(0.002)),
+        summed(losses, aims.loss),
+    ]
+    limits = [
+        inner.max() <= 1,
+        abs(of_cost.sum()) <= 10 * loose,
+        losses.sum() <= 8 * jnp.sqrt(loose),
+    ]
+    return cost, errors, limits
+
+
+def _blame(program: Program, state: State, run: Replay) -> Float[Array, " K"]:
+    """Each interval's share of what the mesh adds to the penalty of an infeasible problem."""
+    errors = abs(
+        state.point.costates[-1, : program.problem.states]
+        * run.local
+        / program.sizes.states[:, None]
+    ).sum(0)
+    return (
+        16
+        * (errors + hull_losses(program, state.point, state.slacks))
+        / jnp.maximum(state.penalty, 1)
+    )
+
+
+def _may_be_the_mesh(program: Program, state: State, run: Replay) -> Bool[Array, ""]:
+    return (_blame(program, state, run).sum() > 4) & (not program.problem.rule.discrete)
+
+
+def _misfits(program: Program, point: Point, motion: Motion, trial: Trial) -> tuple[Array, Array]:
+    """Whether the units were far off for this motion, and whether it has grown beyond reason."""
+    problem, eps = program.problem, epsilon(program.edges.dtype)
+    peaks = jnp.append(abs(motion.states).max((0, 2)), abs(motion.inputs).max((0, 2)))
+    used = jnp.append(program.sizes.states, program.sizes.inputs)
+    ratios = jnp.maximum(peaks, trial.estimate / 1024) / used
+    is_misfit = (ratios.max() > eps**-0.25) | (ratios[problem.states :].max() < 1 / 64)
+    is_boundless = (peaks / trial.estimate).max() > eps**-0.7
+    if (horizon := problem.specification.free_time) is not None:
+        T, stretch = motion.edges[-1], point.stretch[0]
+        is_misfit |= (stretch > MOST_STRETCH / 8) | (
+            (stretch < 8 / MOST_STRETCH) & (horizon.low * 1.001 < T)
+        )
+        is_boundless |= ((T > 1e4 * problem.T) & (horizon.high == np.inf)) | (
+            (T < 1e-6 * problem.T) & (horizon.low == 0)
+        )
+    return is_misfit, is_boundless
+
+
+def _inside(program: Program, point: Point, barrier: _Scalar) -> Point:
+    """A point moved strictly within the bounds on the inputs and the horizon."""
+    problem, reach = program.problem, jnp.sqrt(barrier) / 8
+
+    def clipped(values: Array, low: Array, high: Array) -> Array:
+        margin = jnp.minimum(reach, (high - low) / 8)
+        return jnp.clip(values, low + margin, high - margin)
+
+    if problem.is_free:
+        stretch = clipped(point.stretch, *program.limits()[:, -1])
+        point = point._replace(stretch=stretch, states=point.states.at[:, -1].set(stretch[0]))
+    if (bounds := problem.input_bounds) is None:
+        return point
+    basis = bernstein(problem.rule.stages - 1, problem.rule.points[1:])
+    low, high = (jnp.stack(bounds) / program.sizes.inputs)[..., None]
+    return point._replace(
+        inputs=mix(basis, clipped(mix(np.linalg.inv(basis), point.inputs), low, high))
+    )
+
+
+def _on_bounds(program: Program, point: Point, distance: _Scalar) -> Point:
+    """The barrier leaves a saturated input just short of its bound."""
+    if (bounds := program.problem.input_bounds) is None:
+        return point
+    inputs = point.inputs
+    for bound in (jnp.stack(bounds) / program.sizes.inputs)[..., None]:
+        inputs = jnp.where(abs(inputs - bound) < distance, bound, inputs)
+    return point._replace(inputs=inputs)

@@ -1,6 +1,5 @@
 """What an Optax optimiser proposes."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,17 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 
-@functools.cache
-def default_optimizer() -> Any:
-    """L-BFGS directions. The energy's own Hessian is the identity, so they need no scaling."""
-    import optax
-
-    return optax.chain(optax.scale_by_lbfgs(10, scale_init_precond=False), optax.scale(-1))
-
-
 def read_optimizer(optimizer: Any) -> Any:
-    if optimizer is None:
-        return default_optimizer()
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise ValueError(
             "optimizer must be an Optax optimiser, such as optax.adam(1e-2), but is a "

@@ -25,10 +25,10 @@ class Status(enum.IntEnum):
         HORIZON_TOO_LONG: The horizon is too long for the system's fastest time scale, or is
             infinite for a system that is not stable.
         INVALID_INPUT: A trace hid what would have raised `ValueError`.
-        UNRESOLVED: The mesh of a time-varying or semilinear problem is too coarse.
+        UNRESOLVED: The mesh is too coarse for the motion.
         NOT_CONVERGED: An iteration did not settle.
-        NOT_FINITE: f, A(t) or B(t) gave NaN or infinity.
-        INFEASIBLE: No input within the bounds of `refine` was found to land.
+        NOT_FINITE: f, A(t), B(t), a cost or a constraint gave NaN or infinity.
+        INFEASIBLE: No input was found that lands and keeps the constraints.
         EXCEPTIONAL_START: x0 lacks one of a bilinear system's modes, or nearly.
         EXCEPTIONAL_TARGET: x1 does.
         NOT_CYCLIC: An eigenvalue of a bilinear system has more than one Jordan block.
@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
         GAIN_TOO_SMALL: With the given K, the controls of a bilinear system are not all real.
         TOO_FEW_STEPS: No sequence of as many `steps` as `refine` was given was found to land.
         SENSITIVE: A bilinear system can reach the target, but rounding in its steps misses it.
+        UNBOUNDED: The cost has no minimum: it falls for ever as the input or a free T runs off.
 
     Example:
         >>> import jaxctrl as jc
@@ -63,6 +64,7 @@ class Status(enum.IntEnum):
     GAIN_TOO_SMALL = 15
     TOO_FEW_STEPS = 16
     SENSITIVE = 17
+    UNBOUNDED = 18
 
 
 class Entry(NamedTuple):
@@ -122,16 +124,20 @@ _EXPLANATIONS = {
         "its jumps=, pass a larger resolution= (jit and vmap fix it), or shorten the horizon"
     ),
     Status.NOT_CONVERGED: (
-        "the iteration did not converge, though the target may still be reachable; a nearer "
-        "target, another horizon, or moving the linear part of f into the system may help"
+        "the iteration did not converge, though the target may still be reachable; a guess=, more "
+        "starts=, a nearer target or another horizon may help"
     ),
     Status.NOT_FINITE: (
-        "f, A(t) or B(t) gave NaN or infinity on the way; check that it is defined wherever the "
-        "state may go"
+        "f, A(t), B(t), the cost or a constraint gave NaN or infinity on the way; check that it is "
+        "defined wherever the state may go, or keep the motion there with bounds and a guess="
     ),
     Status.INFEASIBLE: (
-        "the bounds are infeasible, as no input within them was found to land; widen them or "
-        "lengthen the horizon"
+        "the constraints appear infeasible, as no input was found that keeps them and lands; widen "
+        "them or lengthen the horizon, or for a nonlinear problem try a guess= or more starts="
+    ),
+    Status.UNBOUNDED: (
+        "the cost is unbounded below or has no minimum, as it kept falling while the motion or a "
+        "free horizon ran off; bound the inputs or the horizon, or put a price on them"
     ),
     Status.EXCEPTIONAL_START: "the start is " + _EXCEPTIONAL.format("x0"),
     Status.EXCEPTIONAL_TARGET: "the target is " + _EXCEPTIONAL.format("x1"),
