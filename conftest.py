@@ -10,6 +10,7 @@ import pytest
 
 # Imported before collection, so that the docstring examples do not load a second copy.
 import jaxctrl  # noqa: F401
+from tests.heavy import HEAVY
 from tests.low_optimisation import compile_lightly
 
 jax.config.update("jax_enable_x64", True)
@@ -41,6 +42,14 @@ def pytest_configure(config):
         # XLA has yet to read the environment, but JAX has done so.
         compile_lightly()
         jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    heavy = tuple(f"tests/{file}::{name}" for file, names in HEAVY.items() for name in names)
+    for item in items:
+        if item.nodeid.startswith(heavy):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="module", autouse=True)
