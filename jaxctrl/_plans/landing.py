@@ -24,6 +24,7 @@ from jaxctrl._systems.limits import Constraints, Waypoint
 from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.options import default_tolerance
 from jaxctrl._systems.specification import Specification
+from jaxctrl._systems.states import Task
 from jaxctrl._tracing.arrays import epsilon, is_double
 
 # How many roundings of the whole state, and of the inputs' push on it, rule 2 allows an entry.
@@ -142,12 +143,15 @@ def violations(
     u: Float[Array, "k m"],
     discrete: bool,
     scale: Float[Array, " N"] | None = None,
+    task: Task | None = None,
 ) -> Float[Array, "k q"]:
     """Rule 3: by how much each row is broken at each sample, over the size of that row.
 
     The samples reach to T. The size of a bound is the larger of its limits and of what it bounds.
     That of a path constraint is Σ|∂g/∂v|·|v| over the states and inputs v, so that a g which is
     far below zero elsewhere hides nothing. A row that is NaN gives inf. There is no derivative.
+
+    A `task` from zero to zero may have no motion to give a size, and like its miss it then has 1.
     """
     constraints, t, z, u = lax.stop_gradient((constraints, t, z, u))
     values, (low, high) = jax.vmap(constraints.values)(t, z, u), constraints.limits()
@@ -161,7 +165,11 @@ def violations(
         ends = jnp.stack([z[t.argmin()], z[t.argmax()]])
         reads_u = jnp.isnan(jax.vmap(lambda z: constraints.values(T, z, absent))(ends)).all(axis=0)
         broken = jnp.where((t == T)[:, None] & reads_u, 0, broken)
-    least_z = _least_sizes(_finite_size(z).max(axis=0), scale)
+    peaks = _finite_size(z).max(axis=0)
+    if task is not None and not task.is_free:
+        stays = ~(task.start.any() | task.target.any())
+        peaks = jnp.maximum(peaks, jnp.where(stays, 1 if scale is None else scale, 0))
+    least_z = _least_sizes(peaks, scale)
     least_u = _least_sizes(_finite_size(u).max(axis=0))
     sizes = _finite_size(jnp.vstack([values, low, high])).max(axis=0)
     bounded = constraints.bounded_rows

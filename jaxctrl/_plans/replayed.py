@@ -69,7 +69,9 @@ class Watch(NamedTuple):
 
         def of_run(samples: Inexact[Array, "times N"], peaks: Float[Array, " N"]) -> Array:
             z = jnp.pad(samples.real, ((len(u) - len(samples), 0), (0, 0)))
-            rows = violations(constraints, self.times, z, u, self.discrete, scale).max(axis=0)
+            rows = violations(constraints, self.times, z, u, self.discrete, scale, plan._task).max(
+                0
+            )
             passes = zip(waypoints, z[len(z) - len(waypoints) :], strict=True)
             return jnp.hstack([rows, *(waypoint_violation(*each, peaks, scale) for each in passes)])
 

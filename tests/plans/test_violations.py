@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxctrl as jc
 from jaxctrl._plans.landing import force_floor, miss_scale, violations, waypoint_violation
 from jaxctrl._systems.limits import read_constraints
+from jaxctrl._systems.states import read_task
 from jaxctrl.constraints import inputs, path, states, waypoint
 
 PLANE = jc.LinearSystem(np.zeros((2, 2)), np.eye(2))
@@ -26,6 +27,16 @@ def test_a_bound_is_judged_by_its_own_size_and_not_below_rounding():
     worst = broken([inputs([-4, 2], [0.5, None]), states(high=[900, 0])]).max(axis=0)
     assert_allclose(worst[:3], [0.5 / 4, 1 / 2, 0.1])
     assert 0 < worst[3] < 1e-9
+
+
+def test_a_motion_that_stays_at_zero_may_touch_a_bound_to_rounding():
+    rows, z = read_constraints(PLANE, states(0), 40), np.full((41, 2), -1e-28)
+
+    def worst(x1):
+        task = read_task(PLANE, [0, 0], x1, None)[1]
+        return jax.jit(violations, static_argnums=4)(rows, TIMES, z, U, False, None, task).max()
+
+    assert (worst([0, 0]) < 1e-19, worst([0, 1e-28])) == (True, 1)
 
 
 def test_a_path_constraint_that_acts_for_a_moment_is_not_hidden_by_the_rest():
