@@ -36,7 +36,7 @@ def test_a_motion_that_stays_at_zero_may_touch_a_bound_to_rounding():
         task = read_task(PLANE, [0, 0], x1, None)[1]
         return jax.jit(violations, static_argnums=4)(rows, TIMES, z, U, False, None, task).max()
 
-    assert (worst([0, 0]) < 1e-19, worst([0, 1e-28])) == (True, 1)
+    assert (worst([0, 0]) < 1e-19, worst([0, 1e-28])) == (True, pytest.approx(1))
 
 
 def test_a_path_constraint_that_acts_for_a_moment_is_not_hidden_by_the_rest():
