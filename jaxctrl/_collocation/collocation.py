@@ -171,11 +171,6 @@ def sensitivities(
     return lax.scan(back, C, ends, reverse=True)[1].swapaxes(0, 1)
 
 
-def forces(system: System, grid: Grid, X: Float[Array, "P q n"]) -> Float[Array, "P q n"]:
-    """F at the positions X."""
-    return jax.vmap(jax.vmap(system._force))(grid.times, X)
-
-
 def interpolate(
     points: Float[np.ndarray, " k"], values: Inexact[Array, "k d"], at: Float[Array, ""]
 ) -> Inexact[Array, " d"]:
@@ -205,24 +200,23 @@ def halve(edges: Float[Array, " P+1"]) -> Float[Array, " 2P+1"]:
     return jnp.append(jnp.stack([edges[:-1], middles], axis=1), edges[-1])
 
 
-def subdivision(points: Float[np.ndarray, " k"], parts: int) -> Float[np.ndarray, "parts*k k"]:
-    """From values at the points of an interval to those at the same points of its equal parts."""
-    x, degree = 2 * points.astype(float) - 1, len(points) - 1
-    places = ((x[None] + 1 + 2 * np.arange(parts)[:, None]) / parts - 1).ravel()
-    matrix = legendre.legvander(places, degree) @ np.linalg.inv(legendre.legvander(x, degree))
-    return matrix.astype(points.dtype)
+def interpolation(
+    points: Float[np.ndarray, " k"], places: Float[np.ndarray, " l"]
+) -> Float[np.ndarray, "l k"]:
+    """From a polynomial's values at the points of an interval to those at other places."""
+    given, wanted = points.astype(np.longdouble), places.astype(np.longdouble)
+    others = ~np.eye(len(points), dtype=bool)
+    factors = (wanted[:, None, None] - given) / np.where(others, given[:, None] - given, 1)
+    return np.where(others, factors, 1).prod(axis=2).astype(points.dtype)
 
 
 def on_halves(values: Inexact[Array, "P q d"]) -> Inexact[Array, "2P q d"]:
     """The same polynomials at the nodes of the halved mesh."""
-    halves = jnp.einsum("ij,pjd->pid", subdivision(rule(values.dtype).nodes, 2), values)
-    return halves.reshape(2 * len(values), *values.shape[1:])
+    nodes = rule(values.dtype).nodes
+    matrix = interpolation(nodes, np.append(nodes, nodes.astype(float) + 1) / 2)
+    return jnp.einsum("ij,pjd->pid", matrix, values).reshape(2 * len(values), *values.shape[1:])
 
 
 def tails(values: Inexact[Array, "P q d"]) -> Float[Array, "P d"]:
     """The larger of the last two Legendre coefficients, since symmetry can cancel one."""
     return abs(jnp.einsum("ij,pjd->pid", rule(values.dtype).expand[-2:], values)).max(axis=1)
-
-
-# For modules that still use the former names.
-Panels, build_panels = IntervalMaps, interval_maps

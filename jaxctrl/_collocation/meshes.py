@@ -16,7 +16,7 @@ from jaxctrl._tracing.arrays import is_traced, is_whole, real_dtype
 
 Result = TypeVar("Result")
 
-_FEWEST_INTERVALS = 8
+FEWEST_INTERVALS = 8
 # For a trace that hides how fast the system is, and the most that a trace gets unasked.
 _BLIND_INTERVALS, _MOST_TRACED_INTERVALS = 16, 256
 _MOST_INTERVALS = 8192
@@ -57,16 +57,14 @@ def on_a_mesh(
     if traced and resolution is None and first is not None:
         return solve(first)[0]
     if resolution is not None or traced:
-        count = resolution or max(
-            needed_intervals(system, T) or _BLIND_INTERVALS, _FEWEST_INTERVALS
-        )
+        count = resolution or max(needed_intervals(system, T) or _BLIND_INTERVALS, FEWEST_INTERVALS)
         return solve(jax.device_put(first_mesh(system, t0, T, count, dtype)))[0]
 
     unknowns = len(rule(dtype).nodes) * system.order * system._size
     edges = np.unique(
-        first_mesh(system, t0, T, _FEWEST_INTERVALS, dtype) if first is None else first
+        first_mesh(system, t0, T, FEWEST_INTERVALS, dtype) if first is None else first
     )
-    most = max(min(_MOST_INTERVALS, MOST_ENTRIES / unknowns**2), _FEWEST_INTERVALS, len(edges) - 1)
+    most = max(min(_MOST_INTERVALS, MOST_ENTRIES / unknowns**2), FEWEST_INTERVALS, len(edges) - 1)
     result, excess = solve(_padded(edges, most))
     for _ in range(_MOST_ROUNDS):
         finer = _split(edges, np.asarray(excess)[: len(edges) - 1])
@@ -89,7 +87,7 @@ def _split(edges: np.ndarray, excess: np.ndarray) -> np.ndarray:
 
 def _padded(edges: np.ndarray, most: float) -> Array:
     """Add empty intervals up to 8, 32, 128, …, since each size compiles anew."""
-    size = _FEWEST_INTERVALS
+    size = FEWEST_INTERVALS
     while size < len(edges) - 1:
         size *= 4
     return jax.device_put(np.pad(edges, (0, min(size, int(most)) + 1 - len(edges)), mode="edge"))

@@ -3,7 +3,6 @@
 import abc
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,11 +12,9 @@ from jaxctrl._collocation import collocation
 from jaxctrl._collocation.collocation import Grid, IntervalMaps
 from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.norms import adjoint, norm, squared_norm
+from jaxctrl._plans.goal import Attempt
 from jaxctrl._plans.landing import motion_rounding
 from jaxctrl._plans.plan import Path
-from jaxctrl._systems.base import System
-from jaxctrl._systems.linear import TimeInvariantSystem
-from jaxctrl._systems.states import Task
 from jaxctrl._tracing.arrays import epsilon, is_double
 
 
@@ -34,28 +31,12 @@ class MeshedPath(Path):
 
 
 class NodalPath(MeshedPath):
-    """On each interval, the input and the state are the polynomials through these values.
-
-    The nodes are on the last axis, where a batch can be subdivided without being transposed.
-    """
+    """On each interval, the input and the state are the polynomials through these values."""
 
     edges: Float[Array, " P+1"]
-    inputs: Inexact[Array, "m P q"]
+    inputs: Inexact[Array, "P q m"]
     # The state at the start of the interval, and then at its nodes.
-    states: Inexact[Array, "N P q+1"]
-
-    @staticmethod
-    def of(
-        problem: tuple[System, Task, Float[Array, ""]],
-        edges: Float[Array, " P+1"],
-        inputs: Inexact[Array, "P q m"],
-        states: Inexact[Array, "P q+1 N"],
-    ) -> "NodalPath":
-        return NodalPath(*problem, edges, jnp.moveaxis(inputs, -1, 0), jnp.moveaxis(states, -1, 0))
-
-    def values(self) -> tuple[Inexact[Array, "P q m"], Inexact[Array, "P q+1 N"]]:
-        """The inputs and the states, as `of` takes them."""
-        return jnp.moveaxis(self.inputs, 0, -1), jnp.moveaxis(self.states, 0, -1)
+    states: Inexact[Array, "P q+1 N"]
 
     def mesh(self) -> Float[Array, " P+1"]:
         return self.edges
@@ -68,23 +49,11 @@ class NodalPath(MeshedPath):
 
     def input_energy(self) -> Float[Array, " m"]:
         root, _ = Grid.of(self.edges, self.T).roots()
-        return squared_norm((root[..., 0] * self.inputs).reshape(-1, root.size), axis=1)
-
-    def subdivided(self, edges: Float[Array, " kP+1"]) -> "NodalPath":
-        """The same motion, on a mesh that splits every interval into as many equal parts."""
-        count, dtype = len(edges) - 1, edges.dtype
-
-        def split(points: np.ndarray, values: Array) -> Array:
-            matrix = collocation.subdivision(points, count // values.shape[1])
-            return (values @ matrix.T).reshape(len(values), count, len(points))
-
-        inputs = split(collocation.rule(dtype).nodes, self.inputs)
-        states = split(_state_points(dtype), self.states)
-        return NodalPath(self.system, self.task, self.T, edges, inputs, states)
+        return squared_norm((root * self.inputs).reshape(root.size, -1), axis=0)
 
     def _interpolate(self, points: np.ndarray, values: Array, t: Float[Array, ""]) -> Array:
         index, place = collocation.locate(self.edges, t / self.T)
-        return collocation.interpolate(points, values[:, index].T, place)
+        return collocation.interpolate(points, values[index], place)
 
 
 def _state_points(dtype: np.dtype) -> Float[np.ndarray, " q+1"]:
@@ -129,64 +98,40 @@ def condition_of(G: Inexact[Array, "p unknowns"]) -> Float[Array, ""]:
     return jnp.where(full_rank, (sigma[0] / sigma[-1]) ** 2, jnp.inf)
 
 
-def local_errors(path: NodalPath, noise: Float[Array, ""]) -> Float[Array, " P"]:
+def local_errors(
+    motion: Attempt,
+    edges: Float[Array, " P+1"],
+    U: Inexact[Array, "P q m"],
+    defects: Float[Array, "P N"],
+    noise: Float[Array, ""],
+    misses: Bool[Array, ""],
+) -> Float[Array, " P"]:
     """How far each interval is from resolving the motion, relative to each signal's largest value.
 
-    `noise` is the relative rounding in the input, which no mesh removes.
+    `defects` is what the nodes leave out of each state, and `noise` the relative rounding in the
+    input, which no mesh removes. Where the input `misses`, an unstable motion may have magnified
+    even a faint defect.
     """
-    shares = jnp.diff(path.edges)
-    # No finer mesh checks what is unseen, so it must be a hundred times smaller than the rest.
-    errors = tails(path.states[..., 1:]) + 100 * _unseen(path).T
-    # A state that large forces hold at rest is all rounding.
-    peaks, whole = abs(path.states).max(axis=(1, 2)), jnp.eye(len(errors), dtype=errors.dtype)
-    rounding = motion_rounding(path.system, path.T, whole, peaks, path.input_energy().sum())
-    states = relative(jnp.where((peaks <= rounding)[:, None], 0, errors), path.states)
+    shares, states = jnp.diff(edges), motion.states
+    # A state that large forces hold near rest is mostly rounding.
+    peaks, whole = abs(states).max(axis=(0, 1)), jnp.eye(states.shape[-1], dtype=shares.dtype)
+    rounding = motion_rounding(motion.system, motion.T, whole, peaks, motion.energy)
+    weight = jnp.where(misses, epsilon(shares.dtype) ** -0.25, 1)
+    errors = jnp.maximum(collocation.tails(states[:, 1:]) - rounding, 0)
+    errors += weight * jnp.maximum(defects - rounding, 0)
     # An input may jump, where B does. What that costs shrinks with the interval.
-    inputs = relative(tails(path.inputs), path.inputs) * jnp.minimum(1, 1024 * shares)
-    return jnp.maximum(jnp.maximum(states, inputs) - noise, 0) * (shares > 0)
+    inputs = _relative(collocation.tails(U), abs(U).max(axis=(0, 1)))
+    errors = jnp.maximum(_relative(errors, peaks), inputs * jnp.minimum(1, 1024 * shares))
+    return jnp.where(shares > 0, jnp.maximum(errors - noise, 0), 0)
 
 
-def tails(values: Inexact[Array, "d P q"]) -> Float[Array, "d P"]:
-    """`collocation.tails`, with the nodes last."""
-    rows = collocation.rule(values.dtype).expand[-2:]
-    return jnp.maximum(*jnp.unstack(abs(values @ rows.T), axis=-1))
-
-
-def relative(errors: Float[Array, "d P"], values: Inexact[Array, "d P k"]) -> Float[Array, " P"]:
+def _relative(errors: Float[Array, "P d"], peaks: Float[Array, " d"]) -> Float[Array, " P"]:
     """The largest error on each interval, with each signal held to its own largest value."""
-    eps, peaks = epsilon(errors.dtype), abs(values).max(axis=(1, 2))
+    eps = epsilon(errors.dtype)
     floor = peaks.max() * eps ** (1 / 3) + np.finfo(peaks.dtype).tiny / eps
-    return (errors / (peaks + floor)[:, None]).max(axis=0)
-
-
-def _unseen(path: NodalPath) -> Float[Array, "P N"]:
-    """How far a jump of A, B or f before an interval's first node could move the state."""
-    system, grid, (U, states) = path.system, Grid.of(path.edges, path.T), path.values()
-    nodes, n = collocation.rule(path.T.dtype).nodes, system._size
-    # The weights that carry values at the nodes back to the start of the interval.
-    back = collocation.interpolate(
-        nodes, jnp.eye(len(nodes), dtype=nodes.dtype), jnp.zeros_like(path.T)
-    )
-
-    def interval(start: Array, times: Array, X: Array, U: Array) -> Array:
-        times, weights = jnp.append(times, start), jnp.append(back, -1)
-        X, jump = jnp.vstack([X, back @ X]), jnp.zeros_like(X[0])
-        if not isinstance(system._linear_part, TimeInvariantSystem):
-            A, B = (jnp.tensordot(weights, M, 1) for M in jax.vmap(system._coefficients)(times))
-            jump += A @ X[-1] + B @ (back @ U)
-        if not system._is_linear:
-            jump = jump.at[-n:].add(weights @ jax.vmap(system._force)(times, X[:, :n]))
-        return abs(jump)
-
-    starts = path.T * path.edges[:-1] + collocation.margin(path.T * path.edges[1:], grid.lengths)
-    jumps = jax.vmap(interval)(starts, grid.times, states[:, 1:], U)
-    return jnp.nan_to_num(jumps, posinf=0) * (grid.lengths * nodes[0])[:, None]
+    return jnp.nan_to_num(errors / (peaks + floor), nan=np.inf).max(axis=1)
 
 
 def error_limits(dtype: np.dtype) -> tuple[float, float]:
     """What an adaptive mesh aims at, and the most at which a plan can be `ok`."""
     return (1e-8, 1e-4) if is_double(dtype) else (1e-4, 1e-2)
-
-
-# For modules that still use the former names.
-roughness, roughness_limits = local_errors, error_limits

@@ -1,12 +1,11 @@
 """Where an input on a mesh really leads."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from jaxctrl._collocation import collocation
 from jaxctrl._collocation.collocation import Grid, IntervalMaps
+from jaxctrl._collocation.forces import forces
 from jaxctrl._systems.base import System
 from jaxctrl._tracing.arrays import epsilon
 from jaxctrl._tracing.loops import batch_max
@@ -21,24 +20,28 @@ def replay(
     x0: Inexact[Array, " N"],
     U: Inexact[Array, "P q m"],
     X: Inexact[Array, "P q n"],
+    kicks: Inexact[Array, "P N"],
 ) -> Inexact[Array, " N"]:
     """The final state under the input U, open loop. X is a first guess at the positions.
 
-    It is NaN if the force is too stiff for some interval.
+    Each of the `kicks` is added to the state at the start of its interval. The result is NaN if
+    the force is too stiff for some interval.
     """
     maps = maps.positions(system._size)
-    if system._is_linear:
-        return collocation.respond(maps, x0, collocation.drive(U))[2]
     eps, columns = epsilon(x0.dtype), len(x0) + U[0].size
 
-    def advance(x: Array, row: tuple[IntervalMaps, Array, Array, Array]) -> tuple[Array, None]:
-        (nodes, end), times, U, X = row
-        known = jnp.concatenate([x, U.ravel()])
+    def advance(
+        x: Array, row: tuple[IntervalMaps, Array, Array, Array, Array]
+    ) -> tuple[Array, None]:
+        (nodes, end), times, U, X, kick = row
+        known = jnp.concatenate([x + kick, U.ravel()])
+        if system._is_linear:
+            return end @ known, None
         unforced = nodes[..., :columns] @ known
 
         def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, X, _, before, _ = state
-            F = jax.vmap(system._force)(times, X).ravel()
+            F = forces(system, times, X).ravel()
             new = unforced + nodes[..., columns:] @ F
             change = abs(new - X).max() / (abs(new).max() + abs(unforced).max())
             # What is left is the next change, and the sweeps contract ever faster.
@@ -52,4 +55,4 @@ def replay(
         _, _, F, _, left = lax.while_loop(unsettled, sweep, first)
         return jnp.where(left > 1024 * eps, jnp.nan, end @ jnp.concatenate([known, F])), None
 
-    return lax.scan(advance, x0, (maps, grid.times, U, X))[0]
+    return lax.scan(advance, x0, (maps, grid.times, U, X, kicks))[0]

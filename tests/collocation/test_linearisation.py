@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxctrl as jc
-from jaxctrl._collocation.collocation import Grid, drive, interval_maps, respond
+from jaxctrl._collocation.collocation import Grid, interval_maps
 from jaxctrl._collocation.linearisation import linearise
 from tests.reference import relative_error
 
@@ -15,13 +15,9 @@ def both_ways(A, D):
     grid, n = Grid.of(np.array([0, 0.4, 1]), 1.0), len(A)
     B, X = np.ones(n), np.zeros((2, 12, n))
     maps = interval_maps(jc.SemilinearSystem(jc.LinearSystem(A, B), lambda t, x: x), grid)
-    linearised = linearise(maps, X, X, D + X[..., None], differentiable=False)
-    exact, U = (
-        interval_maps(jc.LinearSystem(A + D, B), grid),
-        np.cos(np.arange(24.0)).reshape(2, 12, 1),
-    )
-    found = linearised.ends[..., :-1], linearised.positions(B, U)
-    return found, (exact.ends, respond(exact, B, drive(U))[0])
+    linearised = linearise(maps, X, X, D + X[..., None])
+    exact = interval_maps(jc.LinearSystem(A + D, B), grid)
+    return jax.tree.map(lambda M: M[..., :-1], linearised), exact
 
 
 @pytest.mark.parametrize("n", [2, 5])

@@ -15,8 +15,13 @@ class Force(NamedTuple):
     cubic: float = 0
     spring: float = 0
     friction: float = 0
-    # The height of a pulse that lies between the nodes of two panels and of four, if T is 1.
+    # The heights of a narrow feature in t and of one in x, its place and width, and whether it is a
+    # boxcar rather than a Gaussian.
     pulse: float = 0
+    bump: float = 0
+    at: float = 0.3815
+    width: float = 0.002
+    box: float = 0
     # f is NaN outside these positions.
     floor: float = -1e9
     wall: float = 1e9
@@ -24,8 +29,16 @@ class Force(NamedTuple):
     def __call__(self, t, x, xp=jnp):
         smooth = -self.gravity * xp.sin(x) - self.cubic * x**3 - self.spring * x
         sharp = self.friction * xp.tanh(200 * x - 100)
-        pulse = self.pulse * xp.exp(-(((t - 0.3815) / 0.002) ** 2))
-        return smooth - sharp + pulse + 0 * xp.sqrt((self.wall - x) * (x - self.floor))
+        narrow = self.pulse * self.feature(t, xp) + self.bump * self.feature(x, xp)
+        return smooth - sharp + narrow + 0 * xp.sqrt((self.wall - x) * (x - self.floor))
+
+    def feature(self, s, xp=jnp):
+        s = (s - self.at) / self.width
+        return xp.where(self.box > 0, abs(s) < 0.5, xp.exp(-(s**2)))
+
+    def stops(self):
+        """Values of t or x that keep an integrator from stepping over the feature."""
+        return self.at + self.width * (np.array([-0.5, 0.5]) if self.box else np.arange(-6, 7, 3))
 
 
 def oscillator(K=0.0, B=1.0, **coefficients):
@@ -33,7 +46,7 @@ def oscillator(K=0.0, B=1.0, **coefficients):
     return jc.SemilinearSystem(jc.SecondOrderSystem(K, B), force)
 
 
-def replay(plan, rate):
+def replay(plan, rate, stops=()):
     """The miss of z' = rate(t, z, u) according to SciPy, and the energy that it spends."""
     x0, x1 = np.ravel(plan.x0), np.ravel(plan.x1)
 
@@ -41,8 +54,9 @@ def replay(plan, rate):
         u = np.asarray(plan.u(t))
         return np.append(rate(t, z[:-1], u), abs(u) @ abs(u))
 
-    # An explicit method misjudges its error across a kink.
-    end, edges = np.append(x0, 0), np.unique([0, *plan._path.junction_times(), plan.T])
+    # An explicit method misjudges its error across a corner.
+    times = [0, *plan._path.junction_times(), *stops, plan.T]
+    end, edges = np.append(x0, 0), np.unique(np.clip(times, 0, float(plan.T)))
     for span in itertools.pairwise(edges):
         end = solve_ivp(both, span, end, "DOP853", rtol=1e-11, atol=1e-12).y[:, -1]
     return np.linalg.norm(end[: len(x1)] - x1), end[-1]
@@ -51,4 +65,8 @@ def replay(plan, rate):
 def replay_oscillator(plan):
     force = Force(*(float(getattr(plan.system.f, name)) for name in Force._fields))
     K = float(plan.system.linear.K[0, 0])
-    return replay(plan, lambda t, z, u: [z[1], u[0] - K * z[0] + force(t, z[0], np)])
+    stops = force.stops() if force.pulse else ()
+    if force.bump:  # The motion must rise all the way.
+        times = np.linspace(0, float(plan.T), 2001)
+        stops = np.interp(force.stops(), plan.x(times)[:, 0], times)
+    return replay(plan, lambda t, z, u: [z[1], u[0] - K * z[0] + force(t, z[0], np)], stops)

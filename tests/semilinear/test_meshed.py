@@ -102,18 +102,21 @@ def test_a_failure_names_its_cause(options, status, cause):
     assert caught.value.plan.energy == np.inf
 
 
-def motion(p, resolution=None):
+def motion(p, resolution=None, shape=None):
     K, B, gravity, cubic, wall, pulse, x0, x1, T = p
-    system = oscillator(K, B, gravity=gravity, cubic=cubic, wall=wall, pulse=pulse)
+    force = {"gravity": gravity, "cubic": cubic, "wall": wall, "pulse": pulse}
+    if shape is not None:
+        force |= dict(zip(["bump", "at", "width", "box"], shape, strict=True))
+    system = oscillator(K, B, **force)
     plan = jc.steer(system, x0, [x1, 0], T, resolution=resolution, throw=False)
     return jnp.concatenate([plan.energy[None], plan.u(0.7), plan.x(0.7)]), plan
 
 
 CASES = {
-    (1.0, 1.0, 0.1, 0, 9, 0, 0.1, 2, 1): jc.Status.OK,  # on two panels
+    (1.0, 1.0, 0.1, 0, 9, 0, 0.1, 2, 1): jc.Status.OK,  # by the paper's iteration
     (0.1, 1.2, 0, 1, 9, 0, 0.1, 1.5, 2): jc.Status.OK,  # by the paper's iteration
     (0.0, 1.0, 1, 0, 9, 0, 0.1, np.pi, 8): jc.Status.OK,  # by Newton's method
-    (1.0, 1.0, 0, 1, 99, 0, 0.1, 3, 6): jc.Status.OK,  # by the direct solve
+    (1.0, 1.0, 0, 1, 99, 0, 0.1, 3, 6): jc.Status.OK,  # by the optimiser
     (0.0, 1.0, 1, 0, 1, 0, 0.1, np.pi, 3): jc.Status.NOT_FINITE,
     (1e5, 1.0, 0, 0, 9, 0, 0.1, 1, 3): jc.Status.UNRESOLVED,
     (1.0, 1.0, 0.1, 0, 9, 100, 0.1, 2, 1): jc.Status.UNRESOLVED,
@@ -124,19 +127,85 @@ POINTS = np.array(list(CASES))
 DIRECTIONS = np.delete(np.eye(9), 5, axis=0)
 
 
+# It compiles once for all batches of eight.
+in_a_batch = jax.jit(jax.vmap(lambda p, shape: motion(p, None, shape)))
+
+
+def members(plans):
+    plans = jax.device_get(plans)
+    return [jax.tree.map(lambda leaf, k=k: leaf[k], plans) for k in range(len(plans.status))]
+
+
 def difference(point, direction):
     ahead, behind = (motion(point + step * direction, 32)[0] for step in (1e-5, -1e-5))
     return (ahead - behind) / 2e-5
 
 
 def test_members_of_a_batch_converge_each_in_its_own_way_or_fail():
-    values, plans = jax.jit(jax.vmap(motion))(POINTS)
+    values, plans = in_a_batch(POINTS, np.tile([0, 0.3815, 0.002, 0], (8, 1)))
     np.testing.assert_array_equal(plans.status, list(CASES.values()))
     for point, value in zip(POINTS[:4], values, strict=False):
         np.testing.assert_allclose(value, motion(point, 32)[0], rtol=1e-7)
 
 
-@pytest.mark.parametrize("point", POINTS[1:4], ids=["iteration", "Newton", "direct"])
+def test_a_batch_sees_a_narrow_feature_wherever_it_lies():
+    rng, statuses = np.random.default_rng(0), []
+    # In t and in x, as a Gaussian and as a boxcar that the motion crosses in T/1000.
+    is_in_x, box = np.arange(8) % 2, np.arange(8) // 4
+    width = np.where(box, np.where(is_in_x, 0.0015, 0.002), 0.001)
+    for height in [*np.ones(24), 1e-2, 1e-5]:
+        points = np.tile([0, 1, 0, 0, 9, 0, 0, 1, 2.0], (8, 1))
+        points[:, 5], at = height * (1 - is_in_x), rng.uniform(0.01, 0.99, 8) * (2 - is_in_x)
+        _, plans = in_a_batch(points, np.column_stack([height * is_in_x, at, width, box]))
+        statuses.append(plans.status)
+    np.testing.assert_array_equal(statuses[:-1], jc.Status.UNRESOLVED)
+    # One that is too faint to matter is no reason to refuse, and counts in the miss.
+    for plan in members(plans):
+        assert plan.ok
+        assert replay_oscillator(plan)[0] < 2 * plan.miss < 1e-6
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        {"bump": -2, "at": 0.3636363636, "width": 0.001},
+        {"pulse": 100, "at": 0.7153, "width": 0.001},
+        {"pulse": 1, "at": 1.2345, "width": 0.002, "box": 1},
+        # The spring magnifies what the mesh leaves of this one 400 times.
+        {"K": -9, "pulse": -0.0137, "at": 0.1024, "width": 0.004, "box": 1},
+    ],
+)
+def test_a_plain_call_refines_its_mesh_around_a_narrow_feature(force):
+    plan = jc.steer(oscillator(**force), 0, [1, 0], 2)
+    assert checked_miss(plan, *replay_oscillator(plan)) < 1e-6
+
+
+def test_plain_and_batched_calls_take_the_same_plan_from_the_optimiser():
+    # The cheapest of the minima that a Duffing spring has here, and a swing that must come late.
+    points = np.array([[1, 1, 0, 5, 99, 0, 0, 2, 2], [0, 1, 9.81, 0, 99, 0, 0, np.pi, 8]] * 4)
+    values, plans = in_a_batch(points, np.tile([0, 0, 1.0, 0], (8, 1)))
+    assert plans.ok.all()
+    for point, value, plan in zip(points[:2], values, members(plans), strict=False):
+        np.testing.assert_allclose(value, motion(point)[0], rtol=1e-6)
+        assert checked_miss(plan, *replay_oscillator(plan)) < 1e-6
+
+
+def test_hovering_lands_on_targets_of_any_size():
+    targets = np.array([0, 1e-8, 1e-9, np.sin(np.pi), 1e-30, 1e-5, 1e-9, 1e-8])
+    horizons = np.array([*6 * [2], 30, 0.8])
+    # A pulse this wide is a constant weight.
+    points = np.array(
+        [[0, 1, 0, 0, 9, -9.81, 0, x1, T] for x1, T in zip(targets, horizons, strict=True)]
+    )
+    shapes = np.tile([0, 0, 1e3, 1.0], (8, 1))
+    plain = [motion(point, None, shapes[0])[1] for point in points]
+    exact = 9.81**2 * horizons + 12 * targets**2 / horizons**3
+    np.testing.assert_allclose(in_a_batch(points, shapes)[1].energy, exact, rtol=1e-12)
+    np.testing.assert_allclose([plan.energy for plan in plain], exact, rtol=1e-12)
+    assert all(len(plan._path.mesh()) == 9 for plan in plain)
+
+
+@pytest.mark.parametrize("point", POINTS[1:4], ids=["iteration", "Newton", "optimiser"])
 def test_a_derivative_follows_each_way_of_converging(point):
     direction = np.cos(np.arange(8)) @ DIRECTIONS
     _, change = jax.jvp(lambda p: motion(p, 32)[0], (point,), (direction,))
@@ -195,6 +264,37 @@ def test_the_mesh_finds_a_switch_and_a_fixed_mesh_says_that_it_cannot(at):
     assert scipy_miss(jc.steer(system, [1, 0], [0, 0], 3), rate) < 1e-7
     fixed = jc.steer(system, [1, 0], [0, 0], 3, resolution=8, throw=False)
     assert fixed.status == jc.Status.UNRESOLVED
+
+
+def pulsed(at, of_A, of_B, steady=1.0):
+    """A cart whose A and B have a boxcar of width T/1000, for T = 2."""
+    at, of_A, of_B, steady = map(jnp.float64, (at, of_A, of_B, steady))
+    return jc.TimeVaryingSystem(
+        lambda t: [[0, 1], [of_A * (abs(t - at) < 0.001), 0]],
+        lambda t: [0, steady + of_B * (abs(t - at) < 0.001)],
+    )
+
+
+def test_a_fixed_mesh_sees_a_short_pulse_in_A_or_B():
+    def status(at, of_A, of_B):
+        return jc.steer(pulsed(at, of_A, of_B), [1, 0], [2, 0], 2, throw=False).status
+
+    rows = [(at, *heights) for at in np.linspace(0.01, 0.9, 200) for heights in np.eye(2)]
+    statuses = jax.jit(jax.vmap(status))(*np.transpose([*rows, (0.5, 0, 0)]))
+    np.testing.assert_array_equal(statuses, [*400 * [jc.Status.UNRESOLVED], jc.Status.OK])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("of_A", "of_B", "steady"), [(50, 0, 1), (0, 50, 1), (0, 1, 0)])
+def test_an_adaptive_mesh_finds_a_short_pulse_in_A_or_B(of_A, of_B, steady):
+    # With no steady input, the pulse alone can reach the position.
+    plan = jc.steer(pulsed(0.7153, of_A, of_B, steady), [1, 0], [2], 2, output=[[1, 0]])
+
+    def rate(t, z, u):
+        pulse = abs(t - 0.7153) < 0.001
+        return [z[1], of_A * pulse * z[0] + (steady + of_B * pulse) * u[0]]
+
+    assert replay(plan, rate, [0.7143, 0.7163])[0] < 2e-6
 
 
 @pytest.mark.slow

@@ -1,1 +1,0 @@
-"""A quick way to land a batch of mildly nonlinear systems whose linear part is constant."""
