@@ -91,7 +91,8 @@ def trace(
         return finish(result)
 
     try:
-        with _checked_indices():
+        # An accelerator would round the factors of the function's single-precision products.
+        with _checked_indices(), jax.default_matmul_precision("highest"):
             closed = _jaxpr(call, parameters, arguments)
     except _NEEDS_VALUES as error:
         raise ValueError(
