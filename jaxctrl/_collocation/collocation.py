@@ -90,7 +90,7 @@ class IntervalMaps(NamedTuple):
     nodes: Inexact[Array, "P q k columns"]
     ends: Inexact[Array, "P N columns"]
 
-    def positions(self, size: int) -> "Intervals":
+    def positions(self, size: int) -> "IntervalMaps":
         """The same map, with only the position at the nodes."""
         return IntervalMaps(self.nodes[:, :, :size], self.ends)
 

@@ -33,4 +33,5 @@ def linearise(
         positions = factorisations.solve(identity - loop[: q * n], known[: q * n])
         return IntervalMaps(positions.reshape(q, n, -1), known[q * n :] + loop[q * n :] @ positions)
 
-    return jax.vmap(interval)(*maps.positions(n), F - jnp.einsum("pqij,pqj->pqi", D, X), D)
+    offset = F - jnp.einsum("pqij,pqj->pqi", D, X)
+    return jax.vmap(interval)(maps.nodes[:, :, :n], maps.ends, offset, D)
