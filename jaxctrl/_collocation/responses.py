@@ -28,8 +28,8 @@ def gramian(system: Any, T: Any, *, resolution: int | None = None) -> Inexact[Ar
     Args:
         system: A linear system of any order, continuous, discrete or time-varying.
         T: The horizon. It may be `inf` for a stable time-invariant system.
-        resolution: For a time-varying system, a number of equal panels to integrate on. By default
-            the mesh adapts, except under `jit` and `vmap`, where it has 16 panels.
+        resolution: For a time-varying system, a number of equal intervals to integrate on. By
+            default the mesh adapts, except under `jit` and `vmap`, where it has 16 intervals.
 
     Returns:
         W, which is Hermitian. Under a JAX transformation it is NaN where a plain call raises.
@@ -58,8 +58,8 @@ def gramian_factor(system: Any, T: Any, *, resolution: int | None = None) -> Ine
     Args:
         system: A linear system of any order, continuous, discrete or time-varying.
         T: The horizon. It may be `inf` for a stable time-invariant system.
-        resolution: For a time-varying system, a number of equal panels to integrate on. By default
-            the mesh adapts, except under `jit` and `vmap`, where it has 16 panels.
+        resolution: For a time-varying system, a number of equal intervals to integrate on. By
+            default the mesh adapts, except under `jit` and `vmap`, where it has 16 intervals.
 
     Returns:
         L. Failures are reported as in `gramian`, and the cost is the same.
@@ -89,20 +89,20 @@ def transition_matrix(
     the first-order state. An undamped second-order system uses `wave_kernels` and any other
     continuous system `expm`, with their accuracy. The cost is O(n³ log(‖A‖|t - t0|)).
 
-    A time-varying system is integrated by Radau collocation, at O(n³) for each panel of a mesh
-    and for each t. No panel's estimated error exceeds 1e-11 of the largest entry (1e-5 in single
+    A time-varying system is integrated by Radau collocation, at O(n³) for each interval of a mesh
+    and for each t. No interval's estimated error exceeds 1e-11 of the largest entry (1e-5 in single
     precision), unless the rounding of a stiff A(t) does. The mesh has an edge at each of the
     system's `jumps`. A few other jumps are found, but their times have no derivative, and a pulse
     shorter than |t - t0|/100 can be missed. The mesh follows A(t), not its derivatives in
-    parameters: for a sin(100t) at a = 0, set `resolution`. In discrete time there is no mesh, and
-    Φ is the product A(t - 1)···A(t0).
+    parameters: for a sin(100t) at a = 0, set `resolution`. In discrete time there is no mesh, and Φ
+    is the product A(t - 1)···A(t0).
 
     Args:
         system: A linear system of any order, continuous, discrete or time-varying.
         t: A time, or a 1-D array of times, which then form the first axis of the result.
         t0: The starting time. It may follow t, if A is invertible in discrete time.
-        resolution: For a time-varying system, a number of equal panels to integrate on. By default
-            the mesh adapts, except under `jit` and `vmap`, where it has 16 panels.
+        resolution: For a time-varying system, a number of equal intervals to integrate on. By
+            default the mesh adapts, except under `jit` and `vmap`, where it has 16 intervals.
 
     Returns:
         Φ(t, t0). Under a JAX transformation it is NaN where a plain call raises `ValueError`,

@@ -87,11 +87,13 @@ _SMOOTH = {
 }
 
 
-def _require_trust(name: str, result: np.ndarray, excess: np.ndarray, panels: int | None) -> None:
-    if (excess > 1).any() and panels is not None:
+def _require_trust(
+    name: str, result: np.ndarray, excess: np.ndarray, intervals: int | None
+) -> None:
+    if (excess > 1).any() and intervals is not None:
         raise ValueError(
-            f"{name} is not resolved by {panels} equal panel(s); raise resolution, or leave it out "
-            f"so that the mesh adapts. {_SWITCHES}"
+            f"{name} is not resolved by {intervals} equal interval(s); raise resolution, or leave "
+            f"it out so that the mesh adapts. {_SWITCHES}"
         )
     if (excess > 1).any():
         raise ValueError(

@@ -20,7 +20,7 @@ from jaxctrl.classical._dynamics import is_system
 
 _NODES = 16
 _FIRST_PANELS = 64
-# A mesh is padded with empty panels to one of these sizes, so that few shapes are compiled.
+# A mesh is padded with empty intervals to one of these sizes, so that few shapes are compiled.
 _PANELS = (128, 1024, 4096)
 _MOST_ROUNDS = 60
 
@@ -46,7 +46,7 @@ def peano_baker(system: Any, t: Any, t0: Any = 0, *, terms: int) -> Inexact[Arra
             Under a JAX transformation the result is then NaN.
 
     Accuracy:
-        The integrals are taken on 64 panels of 16 Chebyshev nodes, at O(n³) for each node and
+        The integrals are taken on 64 intervals of 16 Chebyshev nodes, at O(n³) for each node and
         term. Panels are halved until none has an estimated error above 1e-13 of the largest term
         (1e-5 in single precision), which also finds jumps. Under a trace they are not halved. A
         pulse shorter than |t - t0|/600 can be missed.
@@ -69,7 +69,7 @@ def peano_baker(system: Any, t: Any, t0: Any = 0, *, terms: int) -> Inexact[Arra
     real, size = real_dtype(system._dtype), system.order * system._size
     start, ends = cast(first, real), cast(last._replace(values=last.values.reshape(-1)), real)
     if is_traced((system, start, ends)):
-        sums = _on_equal_panels(system, start, ends, int(terms))
+        sums = _on_equal_intervals(system, start, ends, int(terms))
     else:
         start, ends = jax.device_get((start, ends))
         sums = np.array([_adapted(system, start, end, int(terms)) for end in ends], system._dtype)
@@ -77,7 +77,7 @@ def peano_baker(system: Any, t: Any, t0: Any = 0, *, terms: int) -> Inexact[Arra
 
 
 @compiled("terms")
-def _on_equal_panels(system: System, start: Array, ends: Array, terms: int) -> Array:
+def _on_equal_intervals(system: System, start: Array, ends: Array, terms: int) -> Array:
     def one(end: Array) -> Array:
         edges = _first_edges(system, start, end, jnp)
         total, unresolved, cancelled = _series(system, edges, terms)
@@ -87,7 +87,7 @@ def _on_equal_panels(system: System, start: Array, ends: Array, terms: int) -> A
 
 
 def _first_edges(system: System, start: Any, end: Any, xp: Any) -> Any:
-    """Equal panels, which are split where the system jumps."""
+    """Equal intervals, which are split where the system jumps."""
     edges = xp.linspace(start, end, _FIRST_PANELS + 1, dtype=start.dtype)
     if system._jumps is None:
         return edges
@@ -99,7 +99,7 @@ def _first_edges(system: System, start: Any, end: Any, xp: Any) -> Any:
 def _adapted(system: System, start: np.ndarray, end: np.ndarray, terms: int) -> np.ndarray:
     edges = _first_edges(system, start, end, np)
     for _ in range(_MOST_ROUNDS):
-        room = [panels + 1 - len(edges) for panels in _PANELS if panels + 1 >= len(edges)]
+        room = [intervals + 1 - len(edges) for intervals in _PANELS if intervals + 1 >= len(edges)]
         if not room:
             break
         padded = jax.device_put(np.pad(edges, (0, room[0]), mode="edge"))
@@ -120,20 +120,20 @@ def _adapted(system: System, start: np.ndarray, end: np.ndarray, terms: int) -> 
         else:
             return total
     raise ValueError(
-        f"A(t) changes too fast to integrate from {start:g} to {end:g} on {_PANELS[-1]} panels; "
+        f"A(t) changes too fast to integrate from {start:g} to {end:g} on {_PANELS[-1]} intervals; "
         "take t nearer to t0."
     )
 
 
 def _series(
-    system: System, edges: Float[Array, " panels+1"], terms: Any
-) -> tuple[Inexact[Array, "n n"], Bool[Array, " panels"], Bool[Array, ""]]:
-    """The sum at the last edge, the panels that are too wide, and whether the terms cancel."""
+    system: System, edges: Float[Array, " intervals+1"], terms: Any
+) -> tuple[Inexact[Array, "n n"], Bool[Array, " intervals"], Bool[Array, ""]]:
+    """The sum at the last edge, the intervals that are too wide, and whether the terms cancel."""
     nodes, integrals, tail = _rule(edges.dtype)
     widths = jnp.diff(edges)
     times = edges[:-1, None] * (1 - nodes) + edges[1:, None] * nodes
     if system._jumps is not None:
-        # Each panel reads A on its own side of a jump.
+        # Each interval reads A on its own side of a jump.
         middles = times.mean(axis=1, keepdims=True)
         times += lax.stop_gradient(
             4 * epsilon(edges.dtype) * abs(times) * jnp.sign(middles - times)
@@ -166,7 +166,7 @@ _series_by_count = compiled()(_series)
 def _rule(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes on [0, 1], and the maps from values there to integrals and to the last coefficients.
 
-    Both ends are nodes, so no jump can hide between two panels.
+    Both ends are nodes, so no jump can hide between two intervals.
     """
     points = chebyshev.chebpts2(_NODES)
     coefficients = np.linalg.inv(chebyshev.chebvander(points, _NODES - 1))
