@@ -19,7 +19,7 @@ PARTS = 16
 # How often an interval has been halved before each sixteenth is an edge.
 _LEVELS = np.array([0, 3, 2, 3, 1, 3, 2, 3, 0, 3, 2, 3, 1, 3, 2, 3])
 # The bits of accuracy that halving an interval is expected to gain, and that doubling it may lose.
-_GAIN, _LOSS = 4, 8
+_GAIN, _LOSS = 4, 9
 
 
 def first_edges(problem: Problem, count: int) -> Float[Array, " count+1"]:
@@ -98,9 +98,11 @@ def resampled(problem: Problem, motion: Motion, edges: Float[Array, " edges"]) -
 
     states = at(rule.points, with_left_ends(problem.task.start.ravel(), motion.states))
     others = at(rule.points[1:], jnp.concatenate([motion.inputs, motion.costates], axis=1))
-    return Motion(
-        edges, states, *jnp.split(others, [motion.inputs.shape[1]], axis=1), motion.multipliers
-    )
+    inputs, costates = jnp.split(others, [motion.inputs.shape[1]], axis=1)
+    # A limit's multiplier is taken from the nearest Bernstein coefficient.
+    nearest = motion.duals[:, jnp.round(parts * rule.stages).astype(np.int32), :, index]
+    duals = jnp.pad(nearest.transpose(2, 0, 3, 1), ((0, 0), (1, 0), (0, 0), (0, 0)), mode="edge")
+    return Motion(edges, states, inputs, costates, motion.multipliers, duals)
 
 
 def locate(edges: Float[Array, " K+1"], t: Float[Array, "*times"]) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from jaxctrl._systems.specification import Specification
 from jaxctrl._systems.states import Task
 from jaxctrl._systems.times import is_valid_horizon
 from jaxctrl._tracing.arrays import epsilon
+from jaxctrl._tracing.loops import zeros_unless
 
 _Scalar = Float[Array, ""]
 
@@ -97,6 +98,11 @@ class Motion(NamedTuple):
     costates: Float[Array, "s N K"]
     # Those of the waypoints, and then of the target.
     multipliers: Float[Array, " p"]
+    # Those of the lower and the upper limits, for each unit of time.
+    duals: Float[Array, "2 s+1 q K"]
+
+    def without_multipliers(self, unless: Bool[Array, ""]) -> "Motion":
+        return Motion(*self[:3], *zeros_unless(unless, self[3:]))
 
 
 def with_left_ends(first: Float[Array, " n"], states: Float[Array, "s n K"]) -> Array:

@@ -12,8 +12,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxctrl._optimal_control.rules import Rule
-from jaxctrl._optimal_control.stacks import apply, eliminate, inverse, mix, product, transpose
-from jaxctrl._tracing.batch_axis import batch_on_last_axis
+from jaxctrl._optimal_control.stacks import (
+    apply,
+    eliminate,
+    inverse,
+    mix,
+    product,
+    times,
+    transpose,
+)
 
 
 class Linearisation(NamedTuple):
@@ -120,62 +127,52 @@ class Newton(NamedTuple):
             )
         if damping is not None:
             Q += jnp.pad(damping, ((0, n), (0, n + 1), (0, 0)))
-        gains, P, first, is_definite = _backward(Q.transpose(2, 0, 1), self._transitions())
-        start = jnp.zeros(n, E.dtype)
+        reduced = _backward(Q, self._transitions())
+        first, start = reduced[0, -n:], jnp.zeros(n, E.dtype)
         if free:
-            start = start.at[-1].set(-first[-1, n] / first[-1, -2])
-            is_definite &= first[-1, -2] > 0
-        return (gains, P, start), is_definite
+            start = start.at[-1].set(-eliminate(first[-1:, -2:], 1)[0, 0])
+        return (reduced, start), jnp.isfinite(first.sum() + start.sum())
 
     def step(self, rule: Rule, swept: Any, shift: Float[Array, "s+1 z K"]) -> Step:
-        (gains, P, start), (linear, rows, E, R, G) = swept, self
-        y, after = (each.T for each in _forward(gains, self._transitions(), start))
-        n, z, change = len(start), apply(E, y), apply(R, y)
+        (reduced, start), (linear, rows, E, R, G) = swept, self
+        n, x = len(start), _forward(reduced, self._transitions(), start)
+        # These are the inputs, with the other sign, and the slope of the cost to go.
+        U, slopes = jnp.split((reduced * x[:, None]).sum(2).T, [reduced.shape[1] - n])
+        y = jnp.concatenate([-U, x.T])
+        z, change = apply(E, y), apply(R, y)
         pull = mix(rule.hull().T, rows.force + rows.stiffness * change)
         gradient = (
             linear.gradient + apply(linear.H, z) + shift * z + apply(transpose(linear.J), pull)
         )
-        gradient = gradient[1:, :n].at[-1].add(apply(P.transpose(1, 2, 0), after))
+        gradient = gradient[1:, :n].at[-1].add(jnp.pad(slopes[:, 1:], ((0, 0), (0, 1))))
         if G is not None:
             gradient = apply(transpose(G), gradient.reshape(len(G), -1)).reshape(gradient.shape)
         ends = (linear.C[:, :, None] * linear.at[:, None] * z[-1, :n]).sum((1, 2))
         return Step(z, change, ends, gradient / rule.weights.astype(z.dtype)[:, None, None])
 
-    def _transitions(self) -> Float[Array, "K n+1 W"]:
+    def _transitions(self) -> Float[Array, "n+1 W K"]:
         """From (inputs, first state, 1) to (last state, 1)."""
         n, (width, K) = self.linear.C.shape[1], self.E.shape[2:]
-        one = jnp.broadcast_to(np.arange(width) == width - 1, (K, 1, width))
-        return jnp.concatenate(
-            [self.E[-1, :n].transpose(2, 0, 1), one.astype(self.E.dtype)], axis=1
-        )
+        one = jnp.broadcast_to((np.arange(width) == width - 1)[:, None], (1, width, K))
+        return jnp.concatenate([self.E[-1, :n], one.astype(self.E.dtype)])
 
 
-# These loops visit one interval at a time, so the last axis is left to a batch.
-@batch_on_last_axis
-def _backward(Q: Float[Array, "K W-1 W B"], D: Float[Array, "K n+1 W B"]) -> tuple[Array, ...]:
-    """The gains, the cost to go after each interval and before the first, and the pivots' signs."""
-    n = D.shape[1] - 1
-    count = Q.shape[1] - n
+def _backward(Q: Float[Array, "W-1 W K"], D: Float[Array, "n+1 W K"]) -> Float[Array, "K W-1 n+1"]:
+    """For each interval, the gains above the cost to go from its start. NaN marks no minimum."""
+    n = len(D) - 1
 
-    def step(P: Array, interval: tuple[Array, Array]) -> tuple[Array, Any]:
-        Q, D = interval
-        reduced, is_definite = eliminate(Q + product(transpose(D[:n, :-1]), product(P, D)), count)
-        square, column = reduced[count:, :n], reduced[count:, n:]
-        before = jnp.concatenate([(square + transpose(square)) / 2, column], axis=1)
-        return before, (reduced[:count], P, is_definite)
+    def step(after: Array, k: Array) -> tuple[Array, Array]:
+        square = after[-n:, :n]
+        P = jnp.concatenate([(square + square.T) / 2, after[-n:, n:]], axis=1)
+        reduced = eliminate(Q[..., k] + times(D[:n, :-1, k].T, times(P, D[..., k])), len(Q) - n)
+        return reduced, reduced
 
-    end = jnp.zeros((n, n + 1, Q.shape[-1]), Q.dtype)
-    first, (gains, P, is_definite) = lax.scan(step, end, (Q, D), reverse=True)
-    return gains, P, first, is_definite.all(axis=0)
+    end, intervals = jnp.zeros((len(Q), n + 1), Q.dtype), np.arange(Q.shape[-1], dtype=np.uint32)
+    return lax.scan(step, end, intervals, reverse=True)[1]
 
 
-@batch_on_last_axis
-def _forward(gains: Array, D: Array, start: Float[Array, "n B"]) -> tuple[Array, Array]:
-    """Each interval's (inputs, first state, 1), and its (last state, 1)."""
-
-    def step(x: Array, interval: tuple[Array, Array]) -> tuple[Array, Any]:
-        y = jnp.concatenate([-apply(interval[0], x), x])
-        after = apply(interval[1], y)
-        return after, (y, after)
-
-    return lax.scan(step, jnp.pad(start, ((0, 1), (0, 0)), constant_values=1), (gains, D))[1]
+def _forward(reduced: Array, D: Array, start: Float[Array, " n"]) -> Float[Array, "K n+1"]:
+    """Each interval's (first state, 1)."""
+    count, D = reduced.shape[1] - len(start), D.transpose(2, 0, 1)
+    closed = D[..., count:] - D[..., :count] @ reduced[:, :count]
+    return lax.scan(lambda x, M: ((M * x).sum(1), x), jnp.append(start, 1), closed)[1]

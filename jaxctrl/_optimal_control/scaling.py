@@ -41,17 +41,22 @@ def estimated_sizes(problem: Problem, motion: Motion) -> Float[Array, " N+m"]:
     F = duration * F * (1 - np.eye(*F.shape, dtype=F.dtype))
 
     def spread(_: int, sizes: Array) -> Array:
-        driven = sizes[:N, None]
+        driven = jnp.where(peaks[:N] > 0, jnp.maximum(travel, sizes[:N] / 8), sizes[:N])[:, None]
         needed = jnp.min(driven / F, axis=0, initial=np.inf, where=(F > 0) & (driven > 0))
         needed = jnp.where(needed < np.inf, needed, 0)
-        sizes = jnp.maximum(sizes, needed * jnp.where(peaks > 0, 1 / 100, 2))
+        sizes = jnp.maximum(sizes, needed * jnp.where(peaks > 0, 1 / 100, 1.5))
         return sizes.at[:N].max((F[:, :N] * sizes[:N]).max(axis=1) / 8)
 
-    peaks = _peaks(problem, motion)
+    peaks, travel = _peaks(problem, motion), jnp.ptp(motion.states, (0, 2))
     sizes = lax.fori_loop(0, min(N + 1, 12), spread, peaks.at[:N].max(duration * rates))
     sizes = jnp.where((sizes > 0) & (sizes < np.inf), sizes, 1)
     if problem.scale is not None:
         sizes = sizes.at[:N].set(problem.scale)
+    # An input such as an angle acts only as far as f is nearly linear in it.
+    curvatures = jax.vmap(jax.jacfwd(lambda *at: system._jacobians(*at)[1], 2))(t, x, u)
+    bends = (_largest(jnp.diagonal(curvatures, 0, 2, 3)) / sizes[:N, None]).sum(0)
+    reach = (_largest(B) / sizes[:N, None]).sum(0) / bends
+    sizes = sizes.at[N:].min(jnp.where(reach > 0, reach, np.inf))
     if (bounds := problem.input_bounds) is not None:
         widest = jnp.maximum(abs(bounds.low), abs(bounds.high))
         sizes = sizes.at[N:].min(jnp.where(widest > 0, widest, np.inf))
@@ -79,7 +84,8 @@ def sizes_along(
     if problem.is_free:
         cost += T * (of_T + _size(jax.vmap(problem.running_cost)(t, x, u)).mean())
     tasks = [*(point.task for point in problem.waypoints), problem.task]
-    ends = jnp.concatenate([abs(task.jacobian(last)) @ states for task in tasks])
+    ends = jnp.concatenate([_largest(jax.vmap(task.jacobian)(x)) @ states for task in tasks])
+    ends = jnp.maximum(ends, abs(jnp.concatenate([task.target.ravel() for task in tasks])) / 8)
     rows = change(problem.rows, t, x, u).max(axis=0)
     return Sizes(states, inputs, *map(_power_of_two, (rows, ends, cost)))
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxctrl._optimal_control.interior_point import Outcome, State, minimise
+from jaxctrl._optimal_control.interior_point import WEAK, Outcome, State, minimise
 from jaxctrl._optimal_control.junctions import hull_losses, saturation_times
 from jaxctrl._optimal_control.mesh import choose_edges, resampled
 from jaxctrl._optimal_control.problem import Motion, Problem, inputs_on_points
@@ -19,6 +19,7 @@ from jaxctrl._optimal_control.verdict import Error, Verdict, is_beyond_precision
 from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.status import Status, first_failure
 from jaxctrl._tracing.arrays import epsilon, is_double
+from jaxctrl._tracing.loops import select
 
 _Scalar = Float[Array, ""]
 
@@ -93,10 +94,10 @@ def solve_round(problem: Problem, aims: Aims, trial: Trial) -> tuple[Found, Tria
     sizes = sizes_along(problem, trial.motion, trial.estimate, trust)
     program = Program.of(problem, trial.motion.edges, sizes)
     barrier = jnp.where(trial.is_warm, 1e-4, 0.1).astype(dtype)
-    least = aims.barrier
+    least, is_exact = aims.barrier, (aims.junction < 1) & (not problem.rule.discrete)
     start, is_valid = _inside(program, program.point(trial.motion), barrier), problem.is_valid()
-    state = minimise(program, start, barrier, least, is_valid & trial.goes_on)
-    point = _on_bounds(program, state.point, epsilon(dtype) ** 0.6)
+    state = minimise(program, start, barrier, least, is_exact, is_valid & trial.goes_on)
+    point = _on_bounds(program, state.phase.point, epsilon(dtype) ** 0.6)
     motion = program.motion(point)
     run = replay(problem, motion)
     verdict = judge(program, motion, run, aims.tol)
@@ -137,7 +138,12 @@ def solve_round(problem: Problem, aims: Aims, trial: Trial) -> tuple[Found, Tria
     status = jnp.where(status > 0, status, jnp.where(cause > 0, cause, lost))
     iterations = trial.iterations + state.iterations
     plan = landing.plan(
-        None, status, energy=verdict.energy, condition=jnp.ones((), dtype), iterations=iterations
+        None,
+        status,
+        energy=verdict.energy,
+        condition=jnp.ones((), dtype),
+        iterations=iterations,
+        attempted=is_valid & jnp.isfinite(run.local).all(),
     )
 
     # Whether another round could do better.
@@ -148,27 +154,35 @@ def solve_round(problem: Problem, aims: Aims, trial: Trial) -> tuple[Found, Tria
     is_setback = (
         ~is_misfit & ~is_doubtful & (~is_solved | ((excess > 1) & (excess > trial.excess / 2)))
     )
-    setbacks = trial.setbacks + is_setback + (~is_solved & ~is_doubtful)
+    setbacks = trial.setbacks + is_setback + (~is_solved & (~is_doubtful | (trial.rounds > 1)))
     goes_on = (wants_mesh & (not problem.rule.discrete)) | (is_misfit & ~ends(Outcome.NOT_FINITE))
     goes_on &= is_valid & ~is_boundless & (setbacks < 3) & (trial.rounds + 1 < _MOST_ROUNDS)
-    motion = motion._replace(
-        costates=jnp.where(is_solved, motion.costates, 0),
-        multipliers=jnp.where(is_solved, motion.multipliers, 0),
-    )
+    if (horizon := problem.specification.free_time) is not None:
+        # The violation may have a local minimum at a short horizon, so a longer one is tried.
+        room = (horizon.high - program.edges[-1]) / program.moves[-1]
+        stretches = ends(Outcome.INFEASIBLE) & (room > 0.1) & (trial.rounds < 4)
+        longer = (
+            program.edges
+            + room.clip(max=jnp.where(state.measure.penalty < 1e-4, 0.25, 2)) * program.moves
+        )
+        motion = select(stretches, trial.motion._replace(edges=longer), motion)
+        goes_on, setbacks = goes_on | stretches, jnp.where(stretches, 0, setbacks)
+    motion = motion.without_multipliers(unless=is_solved)
     lowest = jnp.where(is_solved, jnp.minimum(excess, trial.excess), trial.excess)
     counts = trial.rounds + 1, setbacks, iterations
     trial = Trial(motion, trial.estimate, is_solved & ~is_misfit, lowest, *counts, goes_on)
 
-    compliances = state.slacks / jnp.where(point.duals > 0, point.duals, 1)
-    # On a mesh with an edge at each junction, a constraint that is barely active there is not.
-    is_weak = (compliances > least**0.25) & (aims.junction < 1) & (not problem.rule.discrete)
-    minimum = Minimum(program.edges, sizes, point, jnp.where(is_weak, least**-2, compliances))
+    compliances = state.phase.slacks / jnp.where(point.duals > 0, point.duals, 1)
+    compliances = jnp.where((aims.junction < 1) & (compliances < WEAK), 0, compliances)
+    minimum = Minimum(program.edges, sizes, point, compliances)
     fine = finer(problem.rule).points.astype(dtype)[:, None, None]
     correction = jnp.nan_to_num(run.inner - fine * run.local) * (
         is_solved & (not problem.rule.discrete)
     )
     found = Found(plan, minimum, cost, correction, jnp.nan_to_num(verdict.gramian), excess)
-    parts = jnp.stack([error.parts for error in errors])
+    # If the mesh is too small for both, the promise comes before the last digits of the cost.
+    thrift = jnp.where(landing.misses, 16.0**-trial.rounds, 1).astype(dtype)
+    parts = jnp.stack([*(error.parts for error in errors[:-1]), thrift * errors[-1].parts])
     # The miss of a motion that does not even aim at the target says nothing of its mesh.
     parts = jnp.where(is_solved, parts.max(axis=0), _blame(program, state, run))
     return found, trial, Advice(parts, junctions)
@@ -187,7 +201,7 @@ def remeshed(problem: Problem, trial: Trial, advice: Advice, count: int) -> Tria
 
 def is_better(new: Found, old: Found) -> Bool[Array, ""]:
     """Whether a round's result replaces that of the rounds before it."""
-    return ~old.plan.ok | (new.plan.ok & (new.excess <= jnp.maximum(old.excess, 1)))
+    return ~old.plan.ok | (new.plan.ok & ((new.excess <= old.excess) | (new.excess <= 1)))
 
 
 def _none_found(problem: Problem) -> Status:
@@ -203,7 +217,7 @@ def _errors(
 ) -> tuple[_Scalar, list[Error], list[Array]]:
     """The cost; the errors over their aims; and whether those that `ok` does not name are small."""
     sizes, tol, eps = program.sizes, aims.tol, epsilon(aims.tol.dtype)
-    cost = state.cost * sizes.cost
+    cost = state.measure.cost * sizes.cost
     # A cost that is nearly zero cannot be met relative to itself.
     size = jnp.maximum(abs(cost), sizes.cost * eps**0.3)
     # A tolerance is for the miss, and a tight one does not ask for as many digits of the rest.
@@ -214,8 +228,17 @@ def _errors(
 
     inner = (abs(run.inner).max(axis=0) / sizes.states[:, None]).max(axis=0) / jnp.sqrt(loose)
     local = (abs(run.local) / sizes.states[:, None]).max(axis=0)
-    of_cost = (run.cost_error + (motion.costates[-1] * run.local).sum(0)) / size
-    losses = hull_losses(program, state.point, state.slacks) * sizes.cost / size
+    of_cost = run.cost_error + (motion.costates[-1] * run.local).sum(0)
+    # The barrier, and putting inputs on their bounds, change the cost by about this much.
+    noise = (
+        program.shares
+        * sizes.cost
+        * 16
+        * jnp.maximum(aims.barrier, eps**0.6)
+        * (program.problem.input_bounds is not None)
+    )
+    of_cost = jnp.where(abs(of_cost) <= noise, 0, of_cost) / size
+    losses = hull_losses(program, state.phase.point, state.phase.slacks) * sizes.cost / size
     losses *= not program.problem.rule.discrete
     miss, violation = verdict.miss, verdict.violation
     aim = jnp.maximum(aims.miss, 16 * verdict.landing.rounding / tol)
@@ -228,7 +251,7 @@ def _errors(
     errors = [
         Error(
             jnp.minimum(miss.total, 2 * miss.parts.sum()) / aim.clip(max=1),
-            4 * miss.parts / aims.miss,
+            8 * miss.parts / aims.miss,
         ),
         Error(violation.total, 2 * jnp.maximum(violation.parts, upstream)),
         Error(inner.max(), inner * 4),
@@ -245,16 +268,13 @@ def _errors(
 
 def _blame(program: Program, state: State, run: Replay) -> Float[Array, " K"]:
     """Each interval's share of what the mesh adds to the penalty of an infeasible problem."""
-    errors = abs(
-        state.point.costates[-1, : program.problem.states]
-        * run.local
-        / program.sizes.states[:, None]
-    ).sum(0)
-    return (
-        16
-        * (errors + hull_losses(program, state.point, state.slacks))
-        / jnp.maximum(state.penalty, 1)
-    )
+    point, N = state.phase.point, program.problem.states
+    errors = abs(point.costates[-1, :N] * run.local / program.sizes.states[:, None]).sum(0)
+    if (bounds := program.problem.input_bounds) is not None:
+        # The replay clips an input that is out of bounds, and the mesh is not to blame for that.
+        errors *= ~((run.inputs.mT == bounds.low) | (run.inputs.mT == bounds.high)).any((0, 2))
+    losses = hull_losses(program, point, state.phase.slacks)
+    return 16 * (errors + losses) / jnp.maximum(state.measure.penalty, ~state.phase.restoring)
 
 
 def _may_be_the_mesh(program: Program, state: State, run: Replay) -> Bool[Array, ""]:

@@ -46,7 +46,7 @@ from jaxctrl._tracing.orders import differentiable_up_to
 
 _USUAL_INTERVALS, _MOST_INTERVALS, _GROWTH = 32, 8192, 4
 # The members of a batch that iterate together. A hopeless one holds up only these.
-_CHUNK = 8
+_CHUNK = 1
 # Further starts that a plain call tries if it has found no input.
 _RESTARTS = 12
 
@@ -265,7 +265,7 @@ def _search_plainly(problem: Problem, aims: Aims, guess: Any, options: Options) 
     constraints = problem.specification.constraints
     is_convex = problem.system._is_linear and problem.task.is_linear and not problem.is_free
     is_convex &= constraints is None or not constraints.paths
-    lost = Status.INFEASIBLE, Status.NOT_CONVERGED, Status.NOT_FINITE
+    lost = Status.INFEASIBLE, Status.NOT_CONVERGED, Status.NOT_FINITE, Status.ILL_CONDITIONED
     if best.status in lost and not is_convex:
         for seed in range(options.starts, options.starts + _RESTARTS):
             if (search := start(seed)).rank < np.inf and (

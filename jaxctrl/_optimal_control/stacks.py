@@ -4,6 +4,7 @@ The processor's vector instructions then act on several intervals at once. Large
 the libraries. Only `mix` has derivatives.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.batch_last import summed
 
-# Beyond these, the libraries are faster.
-_MOST_ROWS, _MOST_TERMS = 64, 16384
+# Beyond these, the libraries are faster. A loop over more pivots is not unrolled.
+_MOST_ROWS, _MOST_TERMS, _MOST_PIVOTS = 64, 8, 10
 
 
 def everywhere(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,15 +28,12 @@ def everywhere(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def mix(table: Float[np.ndarray, "i j"], values: Float[Array, "j ..."]) -> Float[Array, "i ..."]:
     """A constant matrix, applied along the first axis."""
-    columns = table.T.astype(values.dtype).reshape(*table.T.shape, *[1] * (values.ndim - 1))
-    if len(columns) > 8:
-        return jnp.tensordot(table.astype(values.dtype), values, 1)
-    terms = [column * values[j] for j, column in enumerate(columns)]
-    return sum(terms[1:], terms[0])
+    return jnp.tensordot(table.astype(values.dtype), values, 1)
 
 
 def product(left: Float[Array, "... i k K"], right: Float[Array, "... k j K"]) -> Array:
-    if left.shape[-3] * left.shape[-2] * right.shape[-2] > _MOST_TERMS:
+    """XLA would fuse a long sum with what surrounds it, into a loop that it cannot vectorise."""
+    if not 0 < left.shape[-2] <= _MOST_TERMS:
         return jnp.einsum("...ikz,...kjz->...ijz", left, right)
     terms = left[..., None, :] * right[..., None, :, :, :]
     return _total(terms, terms.ndim - 3)
@@ -64,16 +62,24 @@ def inverse(matrix: Float[Array, "n n K"]) -> Float[Array, "n n K"]:
     return lax.scan(step, matrix, index[:, 0])[0]
 
 
-def eliminate(matrix: Float[Array, "n k K"], count: int) -> tuple[Array, Bool[Array, " K"]]:
-    """For [[A, B], [C, D]] with A of size `count`: [A⁻¹B; D - CA⁻¹B], and whether A is definite."""
-    index = np.arange(len(matrix), dtype=np.uint32)[:, None, None]
+def eliminate(matrix: Float[Array, "n k"], count: int) -> Float[Array, "n k-count"]:
+    """For [[A, B], [C, D]] with A of size `count`: [A⁻¹B; D - CA⁻¹B], or NaN unless A is definite."""
+    index = np.arange(len(matrix), dtype=np.uint32)[:, None]
 
-    def step(M: Array, i: Array) -> tuple[Array, Array]:
-        row = M[i] / M[i, i]
-        return jnp.where(index == i, row, M - M[:, i][:, None] * row), M[i, i]
+    def step(i: Any, M: Array) -> Array:
+        scale = 1 / jnp.where(M[i, i] > 0, M[i, i], np.nan)
+        return jnp.where(index == i, M[i] * scale, M - M[:, i, None] * (M[i] * scale))
 
-    reduced, pivots = lax.scan(step, matrix, index[:count, 0, 0])
-    return reduced[:, count:], (pivots > 0).all(axis=0)
+    if count <= _MOST_PIVOTS:
+        return functools.reduce(lambda M, i: step(i, M), range(count), matrix)[:, count:]
+    return lax.fori_loop(np.uint32(0), np.uint32(count), step, matrix)[:, count:]
+
+
+def times(left: Float[Array, "i k"], right: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    """For one pair of matrices."""
+    return (
+        left @ right if left.size * right.shape[1] > 2048 else summed(left[:, :, None] * right, 1)
+    )
 
 
 def _total(terms: Array, axis: int) -> Array:

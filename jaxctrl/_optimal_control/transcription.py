@@ -125,17 +125,16 @@ class Program(NamedTuple):
         return jnp.concatenate([applies, applies & ~reads[:, None]], axis=1)
 
     def point(self, motion: Motion) -> Point:
-        """A motion on this mesh, with no multipliers for the inequalities yet."""
-        sizes, free, rule = self.sizes, int(self.problem.is_free), self.problem.rule
+        """A motion on this mesh."""
+        sizes, free = self.sizes, int(self.problem.is_free)
         extend = functools.partial(jnp.pad, pad_width=((0, 0), (0, free), (0, 0)))
-        shape = 2, len(rule.points), len(sizes.rows) + free, len(self.shares)
         return Point(
             jnp.ones(free, self.edges.dtype),
             extend(motion.states / sizes.states[:, None], constant_values=1),
             motion.inputs / sizes.inputs[:, None],
             extend(motion.costates * (sizes.states / sizes.cost)[:, None]),
             motion.multipliers * sizes.ends / sizes.cost,
-            jnp.zeros(shape, self.edges.dtype),
+            jax.vmap(extend)(motion.duals * self._dual_units()),
         )
 
     def motion(self, point: Point) -> Motion:
@@ -146,6 +145,7 @@ class Program(NamedTuple):
             point.inputs * sizes.inputs[:, None],
             point.costates[:, :N] * (sizes.cost / sizes.states)[:, None],
             point.multipliers * sizes.cost / sizes.ends,
+            point.duals[:, :, : len(sizes.rows)] / self._dual_units(),
         )
 
     def on_points(self, point: Point) -> Float[Array, "s+1 n+m K"]:
@@ -200,6 +200,9 @@ class Program(NamedTuple):
             taken += count
         linear = Linearisation(F[:, :n], J, jnp.vstack(C), jnp.vstack(at), H, gradient, slope)
         return self._values(Z, nodes, rows, ends), linear
+
+    def _dual_units(self) -> Float[Array, "q 1"]:
+        return (self.sizes.rows * lax.stop_gradient(self.edges[-1]) / self.sizes.cost)[:, None]
 
     def _weights(self) -> np.ndarray:
         return self.problem.rule.weights.astype(self.edges.dtype)[:, None, None]

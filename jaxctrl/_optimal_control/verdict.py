@@ -71,7 +71,7 @@ def judge(program: Program, motion: Motion, run: Replay, tol: Float[Array, ""]) 
     A, B = run.slopes
     coefficients = A * (units / units[:, None]), B / units[:, None]
     allowed = motion_rounding(
-        problem.system, T, C * units, peaks / units, energy, strengths, coefficients
+        problem.system, T, C * units, peaks / units, energy, strengths, coefficients, floor
     )
     sizes = jnp.maximum(abs(C) @ peaks, abs(target))
     entries = entry_misses(gap, doubts.sum(1) + rounding, sizes, allowed, tol)
@@ -110,7 +110,7 @@ def _violations(
         return None, jnp.zeros(K, peaks.dtype)
     samples = (each.mT.reshape(run.times.size, -1) for each in (run.states, run.inputs))
     broken = violations(
-        constraints, run.times.ravel(), *samples, problem.rule.discrete, problem.scale
+        constraints, run.times.ravel(), *samples, problem.rule.discrete, problem.scale, problem.task
     )
     broken = broken.reshape(*run.times.shape, broken.shape[1]).max(axis=0)
     broken = jnp.where(program.shares[:, None] > 0, broken, 0)

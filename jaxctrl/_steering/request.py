@@ -104,7 +104,7 @@ def steer(
           miss       ... (tolerance 1.0e-06)
           condition  1.9e+01
     """
-    system, task = read_task(as_system(system), x0, x1, output)
+    system, task = read_task(as_system(system), x0, x1, output, T)
     tol, scale = read_tolerance(tol, system._dtype), read_scale(system, scale)
     resolution, guess = read_resolution(resolution), _read_guess(system, guess)
     if not is_whole(starts) or starts < 1:
