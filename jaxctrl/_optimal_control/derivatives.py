@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from jaxctrl._optimal_control.interior_point import as_point
@@ -101,10 +102,15 @@ def _change_of_point(
 
         return lax.fori_loop(0, _REFINEMENTS, refine, zeros_like(right))
 
+    # One vector, since JAX cannot transpose a solve if a leaf of its right side is a constant.
+    flat, unravel = ravel_pytree(push)
     change = lax.custom_linear_solve(
-        hessian, jax.tree.map(jnp.negative, push), solve, symmetric=True
+        lambda x: ravel_pytree(hessian(unravel(x)))[0],
+        -flat,
+        lambda _, right: ravel_pytree(solve(hessian, unravel(right)))[0],
+        symmetric=True,
     )
-    return zeros_unless(ok, change)
+    return zeros_unless(ok, unravel(change))
 
 
 def _newton(program: Program, minimum: Minimum, linear: Any, residual: Point) -> Point:

@@ -63,7 +63,7 @@ def inverse(matrix: Float[Array, "n n K"]) -> Float[Array, "n n K"]:
 
 
 def eliminate(matrix: Float[Array, "n k"], count: int) -> Float[Array, "n k-count"]:
-    """For [[A, B], [C, D]] with A of size `count`: [A⁻¹B; D - CA⁻¹B], or NaN unless A is definite."""
+    """For [[A, B], [C, D]] with A of size `count`: [A⁻¹B; D - CA⁻¹B], NaN unless A > 0."""
     index = np.arange(len(matrix), dtype=np.uint32)[:, None]
 
     def step(i: Any, M: Array) -> Array:
