@@ -15,8 +15,8 @@ from jaxctrl._plans.landing import lands
 from jaxctrl._semilinear.equations import Equations, Iterate
 from jaxctrl._semilinear.iteration import Search, largest
 from jaxctrl._tracing.arrays import epsilon
-from jaxctrl._tracing.compilation import compiled
 from jaxctrl._tracing.loops import batch_max, select
+from jaxctrl._tracing.low_optimisation import lightly_compiled
 
 # In all, and for one size of the force.
 _MOST_STEPS, _MOST_ATTEMPTS = 150, 10
@@ -40,7 +40,7 @@ class _State(NamedTuple):
     active: Bool[Array, ""]
 
 
-@compiled()
+@lightly_compiled()
 def continue_by_newton(equations: Equations, search: Search, tol: Float[Array, ""]) -> Search:
     """Go on with a search that has not converged. It fails where the fixed points fold back."""
     eps, zero, unknown = epsilon(tol.dtype), jnp.zeros_like(tol), jnp.full_like(tol, jnp.inf)

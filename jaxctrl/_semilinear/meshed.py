@@ -30,6 +30,7 @@ from jaxctrl._tracing.compilation import compiled
 from jaxctrl._tracing.derivatives import with_derivatives_of
 from jaxctrl._tracing.fallback import unless_trusted
 from jaxctrl._tracing.loops import select, zeros_unless
+from jaxctrl._tracing.low_optimisation import lightly_compiled
 from jaxctrl._tracing.orders import differentiable_up_to
 
 _Data = tuple[System, Task, Float[Array, ""]]
@@ -85,13 +86,13 @@ def _solve(data: _Data, edges: Array, tol: Array, is_uniform: bool, samples: int
 _solve_traced = compiled("is_uniform", "samples")(_solve)
 
 
-@compiled("is_uniform")
+@lightly_compiled("is_uniform")
 def _iterate(data: _Data, edges: Array, is_uniform: bool) -> tuple[Equations, Search]:
     equations = Equations.of(*data, edges, _maps(data[0], data[2], edges, is_uniform))
     return equations, in_chunks(iterate, _CHUNK, equations)
 
 
-@compiled("is_uniform", "samples")
+@lightly_compiled("is_uniform", "samples")
 def _judge(
     equations: Equations, search: Search, tol: Array, is_uniform: bool, samples: int
 ) -> Verdict:

@@ -87,7 +87,8 @@ def judge(
     )
 
     # A search that ends near the target may only be jumping to and fro across a node.
-    excess = errors / jnp.where(is_lost & ~(landing.miss < _NEAR), limit, aim)
+    is_near = (landing.miss < _NEAR) & equations.whitening.visible.all()
+    excess = errors / jnp.where(is_lost & ~is_near, limit, aim)
     # A miss that no interval owns up to may still be the mesh's, up to a point.
     longest = jnp.select([is_lost, is_stiff, misses], [1, 1 / 4096, 1 / 16], 1)
     excess = jnp.where(shares > longest, jnp.inf, excess)
