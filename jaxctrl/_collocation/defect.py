@@ -84,9 +84,10 @@ def _of_coefficients(
     defect = coefficients(times) - jnp.einsum("pqij,qs->psij", taken, rule.from_nodes)
     moments = jnp.einsum("psij,qs->pqij", defect, rule.from_nodes * rule.weights)
     net = jnp.einsum("pqij,pqj->pi", moments, jnp.concatenate([states, U], axis=2))
-    # An input is zero wherever the nodes see no B, but should not be if B has a pulse there.
-    acts = taken[..., states.shape[-1] :].any(axis=(0, 1, 2))
-    inputs = jnp.broadcast_to(jnp.where(acts, abs(U).max(axis=(0, 1)), 1), U[:, 0].shape)
+    # An input that acts only in pulses is zero until the solve has seen one, and must still count.
+    peaks, acts = abs(U).max(axis=(0, 1)), taken[..., states.shape[-1] :].any(axis=2)
+    is_unseen = (peaks == 0) & (4 * acts.sum(axis=(0, 1)) < grid.times.size)
+    inputs = jnp.broadcast_to(jnp.where(is_unseen, 1, peaks), U[:, 0].shape)
     sizes = jnp.hstack([abs(states).max(axis=1), inputs])
     total = jnp.einsum("pij,pj->pi", jnp.einsum("psij,s->pij", abs(defect), rule.weights), sizes)
     return Defect(net, total)
