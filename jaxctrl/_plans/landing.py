@@ -147,7 +147,7 @@ def violations(
 ) -> Float[Array, "k q"]:
     """Rule 3: by how much each row is broken at each sample, over the size of that row.
 
-    The samples reach to T. The size of a bound is the larger of its limits and of what it bounds.
+    The samples reach to T. The size of a bound is the larger of itself and of what it bounds.
     That of a path constraint is Σ|∂g/∂v|·|v| over the states and inputs v, so that a g which is
     far below zero elsewhere hides nothing. A row that is NaN gives inf. There is no derivative.
 
@@ -171,7 +171,8 @@ def violations(
         peaks = jnp.maximum(peaks, jnp.where(stays, 1 if scale is None else scale, 0))
     least_z = _least_sizes(peaks, scale)
     least_u = _least_sizes(_finite_size(u).max(axis=0))
-    sizes = _finite_size(jnp.vstack([values, low, high])).max(axis=0)
+    # Only a limit that is broken counts, since the other may be a huge stand-in for none.
+    sizes = _finite_size(jnp.vstack([values, jnp.clip(values, low, high)])).max(axis=0)
     bounded = constraints.bounded_rows
     sizes = jnp.maximum(sizes[:bounded], constraints.bounded(least_z, least_u))
 

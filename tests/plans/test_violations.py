@@ -24,8 +24,8 @@ def broken(constraints, z=Z, u=U, discrete=False):
 
 
 def test_a_bound_is_judged_by_its_own_size_and_not_below_rounding():
-    worst = broken([inputs([-4, 2], [0.5, None]), states(high=[900, 0])]).max(axis=0)
-    assert_allclose(worst[:3], [0.5 / 4, 1 / 2, 0.1])
+    worst = broken([inputs([-4, 2], [0.5, None]), states(-1e20, [900, 0])]).max(axis=0)
+    assert_allclose(worst[:3], [0.5, 1 / 2, 0.1])
     assert 0 < worst[3] < 1e-9
 
 
