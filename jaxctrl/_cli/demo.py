@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from jaxctrl import examples
 from jaxctrl._cli.bilinear_demo import bilinear_demo
+from jaxctrl._cli.constrained_demos import cartpole, draw_cartpole, draw_parking, parking
 from jaxctrl._cli.plucker_demo import plucker_demo
 from jaxctrl._cli.results import check_results, picture_writer, save_results
 from jaxctrl._cli.robustness_demo import robustness_demo
@@ -59,6 +60,8 @@ def _checked(plan: Plan) -> Plan:
         f"\nIntegrating the input with an ODE solver gives energy {float(check.energy):.8g} "
         f"and miss {float(check.miss):.1e}."
     )
+    if plan._constraints is not None:
+        print(f"On the way, the violation of the limits is {float(check.violation):.1e}.")
     return plan
 
 
@@ -67,6 +70,8 @@ _DEMOS: dict[str, Callable[[], "Plan | Figure"]] = {
     "linear": _linear,
     "semilinear": _semilinear,
     "pendulum": _pendulum,
+    "cartpole": lambda: draw_cartpole(_checked(cartpole())),
+    "parking": lambda: draw_parking(_checked(parking())),
     "satellite": _satellite,
     "bilinear": bilinear_demo,
     "plucker": plucker_demo,

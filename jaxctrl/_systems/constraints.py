@@ -45,8 +45,10 @@ def inputs(low: Any = None, high: Any = None) -> Box:
 
     Example:
         >>> import jaxctrl as jc
-        >>> print(jc.constraints.inputs([0, None], 1).low)
-        [  0. -inf]
+        >>> cart, limit = jc.SecondOrderSystem(0, 1), jc.constraints.inputs(-5, 5)
+        >>> plan = jc.steer(cart, 0, [1, 0], 1, constraints=[limit])
+        >>> print(f"{plan.energy:.2f} {plan.u(0)[0]:.3f}")
+        12.09 5.000
     """
     return Box(low, high, "input")
 
@@ -71,8 +73,9 @@ def states(low: Any = None, high: Any = None) -> Box:
 
     Example:
         >>> import jaxctrl as jc
-        >>> print(jc.constraints.states(high=[None, 1.3]).high)
-        [inf 1.3]
+        >>> cart, wall = jc.SecondOrderSystem(0, 1), jc.constraints.states(high=1 / 9)
+        >>> print(f"{jc.steer(cart, [0, 1], [0, -1], 1, constraints=[wall]).energy:.2f}")
+        8.00
     """
     return Box(low, high, "state")
 
@@ -93,10 +96,11 @@ def path(g: Function) -> PathConstraint:
         A constraint for `steer` or `refine`.
 
     Example:
-        >>> import jax.numpy as jnp, jaxctrl as jc
+        >>> import jaxctrl as jc
+        >>> point = jc.LinearSystem([[0, 0], [0, 0]], [[1, 0], [0, 1]])
         >>> outside = jc.constraints.path(lambda t, x, u: 1 - x @ x)
-        >>> print(outside.g(0, jnp.array([2.0, 0.0]), 0))
-        -3.0
+        >>> print(f"{jc.steer(point, [-2, 0], [2, 0], 1, constraints=[outside]).energy:.2f}")
+        20.35
     """
     return PathConstraint(as_pytree(g, "g(t, x, u)"))
 
@@ -117,8 +121,9 @@ def waypoint(t: Any, target: Any, output: Any = None) -> WaypointConstraint:
 
     Example:
         >>> import jaxctrl as jc
-        >>> print(jc.constraints.waypoint(1, [0.5, 2]).target)
-        [0.5 2. ]
+        >>> cart, stop = jc.SecondOrderSystem(0, 1), jc.constraints.waypoint(1, 1)
+        >>> print(f"{jc.steer(cart, 0, [3, 0], 2, constraints=[stop]).energy:.4f}")
+        19.5000
     """
     t, takes_C = read_instant(t, "A waypoint's time"), False
     if isinstance(output, bool | np.bool_):

@@ -100,8 +100,10 @@ class Cost(eqx.Module):
 
     Example:
         >>> import jaxctrl as jc
-        >>> print(jc.Cost(final=lambda T, x: T).final(2.5, 0))
-        2.5
+        >>> effort_and_time = jc.Cost(lambda t, x, u: u @ u, lambda T, x: T)
+        >>> cart = jc.SecondOrderSystem(0, 1)
+        >>> print(f"{jc.steer(cart, 0, [1, 0], jc.FreeTime(1), cost=effort_and_time).cost:.5f}")
+        3.26599
     """
 
     running: Function | None

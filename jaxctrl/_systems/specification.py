@@ -49,8 +49,10 @@ class FreeTime(eqx.Module):
 
     Example:
         >>> import jaxctrl as jc
-        >>> print(jc.FreeTime(3, high=10).high)
-        10.0
+        >>> effort_and_time = jc.Cost(lambda t, x, u: u @ u, lambda T, x: T)
+        >>> cart = jc.SecondOrderSystem(0, 1)
+        >>> print(f"{jc.steer(cart, 0, [1, 0], jc.FreeTime(1), cost=effort_and_time).T ** 2:.4f}")
+        6.0000
     """
 
     guess: Float[Array | np.ndarray, ""]

@@ -86,6 +86,8 @@ def test_the_other_demos_pose_their_problems(run, monkeypatch, name, example, op
         ("semilinear", ["351.03751", "0.9946"]),
         ("pendulum", ["5.400254", "solver gives energy 5.4689"]),
         ("satellite", ["Plan: ok"]),
+        ("cartpole", ["Plan: ok", "violation of the limits"]),
+        ("parking", ["Plan: ok", "solver gives energy 11.95"]),
     ],
 )
 def test_the_other_demos_print_their_figures(run, name, figures):
