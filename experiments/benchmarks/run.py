@@ -23,6 +23,7 @@ NAMES = (
     "energy",
     "gramian",
     "semilinear",
+    "optimal_control",
     "first_call",
     "networks",
     "state_cost",
