@@ -15,22 +15,32 @@ def force(t, x):
     return jnp.sin(x) / 9
 
 
+def rate(p):
+    return lambda t, x, u: p * A @ jnp.sin(x) + (B + x / 9) * u
+
+
 KINDS = {
     "First order": lambda p: jc.LinearSystem(p * A, B, C),
     "Discrete": lambda p: jc.LinearSystem(p * A / 4, B, C, discrete=True),
     "Second order": lambda p: jc.SecondOrderSystem(-p * A, B, M=2 * np.eye(2), C=C),
     "Higher order": lambda p: jc.HigherOrderSystem([-p * A, -A, np.eye(2), -A.T], B, C=C),
-    "Time-varying": lambda p: jc.TimeVaryingSystem(lambda t: p * jnp.cos(t) * A, B),
+    "Time-varying": lambda p: jc.TimeVaryingSystem(lambda t: p * jnp.cos(t) * A, B, C),
+    "Discrete varying": lambda p: jc.TimeVaryingSystem(lambda k: p * A + k, B, C, discrete=True),
     "Semilinear": lambda p: jc.SemilinearSystem(jc.LinearSystem(p * A, B, C), force),
     "Bilinear": lambda p: jc.BilinearSystem(p * A),
+    "Nonlinear": lambda p: jc.NonlinearSystem(rate(p), 2, 1),
+    "Discrete nonlinear": lambda p: jc.NonlinearSystem(rate(p), 2, 1, discrete=True),
 }
 
 
 def members(result):
-    """Every public member of a result, with those that are functions of time sampled."""
+    """Every public member of a result, with those that are functions sampled."""
     names = [name for name in dir(result) + list(vars(result)) if not name.startswith("_")]
     found = {name: getattr(result, name) for name in names}
-    return {name: value(1) if callable(value) else value for name, value in found.items()}
+    return {
+        name: value(X0 if name == "output" else 1) if callable(value) else value
+        for name, value in found.items()
+    }
 
 
 def steer(system, **options):
@@ -46,6 +56,28 @@ def plan_for(system):
     return BILINEAR_PLAN if isinstance(system, jc.BilinearSystem) else steer(system)
 
 
+def optimise(system, x1=X1, T=3, **options):
+    return members(jc.steer(system, X0, x1, T, throw=False, **options))
+
+
+def constrained(system):
+    constraints = [
+        jc.constraints.inputs(-99, 99),
+        jc.constraints.states(None, 99),
+        jc.constraints.path(lambda t, x, u: x @ x + u @ u - 999),
+        jc.constraints.waypoint(1, 2, output=C),
+    ]
+    return optimise(
+        system,
+        5,
+        output=lambda x: x @ x,
+        cost=jc.Cost(lambda t, x, u: jnp.cosh(u[0]), lambda T, x: x[0]),
+        constraints=constraints,
+        guess=lambda t: (X0 + t, 1),
+        starts=2,
+    )
+
+
 def verify(system):
     return members(jc.verify(jax.lax.stop_gradient(plan_for(system)), system, throw=False))
 
@@ -58,7 +90,10 @@ def refine(system):
 OF_SYSTEMS = {
     "steer": lambda s: members(steer(s)),
     "steer(output=)": lambda s: steer(s, output=A).energy,
-    "steer(cost=)": lambda s: members(steer(s, cost=jc.QuadraticCost(1))),
+    "steer(cost=)": lambda s: optimise(s, cost=jc.QuadraticCost(1)),
+    "steer(constraints=)": constrained,
+    "steer(x1=None)": lambda s: optimise(s, None, cost=jc.QuadraticCost(1, 1, jnp.sin, final=1)),
+    "steer(T=FreeTime)": lambda s: optimise(s, T=jc.FreeTime(3, 1, 4)),
     "minimum_energy": lambda s: jc.minimum_energy(s, X0, X1, 3, throw=False),
     "refine": refine,
     "simulate": lambda s: members(jc.simulate(s, X0, 3, lambda t: t / 2, throw=False)),
@@ -69,13 +104,14 @@ OF_SYSTEMS = {
     "contraction": lambda s: members(jc.contraction(s, 3, lipschitz=1)),
     "contraction_jacobian": lambda s: members(jc.contraction_jacobian(plan_for(s))),
     "controllability": lambda s: jc.controllability(s, 3).margin,
-    "observability": lambda s: jc.observability(s).margin,
+    "observability": lambda s: jc.observability(s, 9).margin,
     "controllability_margin": jc.controllability_margin,
     "controllability_matrix": jc.controllability_matrix,
     "canonical_form": jc.canonical_form,
     "plucker_matrix": jc.plucker_matrix,
     "feedback": lambda s: jc.feedback(s, np.ones(2 * s.order)),
     "as_system": lambda s: jc.as_system(s).first_order(),
+    "linearize": lambda s: jc.linearize(s, X0, 1, 2),
     "networks.transition_energies": lambda s: networks.transition_energies(
         s, [X0, X1], 3, throw=False
     ),

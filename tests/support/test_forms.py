@@ -16,6 +16,7 @@ BUILDERS = {
     "Second order": lambda A, B: jc.SecondOrderSystem(A, B, M=A, D=A),
     "Higher order": lambda A, B: jc.HigherOrderSystem([A, A, A, A], B),
     "Time-varying": lambda A, B: jc.TimeVaryingSystem(lambda t: A, B),
+    "Discrete varying": lambda A, B: jc.TimeVaryingSystem(lambda k: A, B, discrete=True),
     "Semilinear": lambda A, B: jc.SemilinearSystem(jc.LinearSystem(A, B), force),
     "Bilinear": lambda A, B: jc.BilinearSystem(A),
 }
@@ -30,7 +31,7 @@ FORMS = [
 ]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", BUILDERS)
 def test_every_form_poses_the_same_problem(kind):
     def problem(form):
         A, B, x0, x1 = map(form, (np.array([[-1.0, 1], [0, -2]]), np.array([1.0, 2]), X0, X1))
@@ -70,7 +71,8 @@ def test_nonlinear_kinds_refuse_complex_numbers(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "target"),
-    [(kind, 2) for kind in KINDS] + [(kind, 2j) for kind in KINDS if kind not in REAL_ONLY],
+    [(kind, 2) for kind in BUILDERS]
+    + [(kind, 2j) for kind in BUILDERS if kind not in [*REAL_ONLY, "Discrete varying"]],
 )
 def test_one_state_and_three_inputs_land_in_single_precision(kind, target):
     system = BUILDERS[kind](np.float32(0.5), [[1, 2, 3]])
@@ -80,3 +82,18 @@ def test_one_state_and_three_inputs_land_in_single_precision(kind, target):
     assert end[0] == pytest.approx(target, rel=1e-5)
     assert check.miss < 1e-5
     assert check.energy == pytest.approx(float(plan.energy), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_single_precision_states_give_a_nonlinear_system_a_plan_in_single_precision():
+    # With y = log x, this is y' = u.
+    plan = jc.steer(jc.NonlinearSystem(lambda t, x, u: u * x, 1, 1), np.float32(1), 2, 2)
+    assert plan.energy.dtype == np.float32
+    assert plan.energy == pytest.approx(np.log(2) ** 2 / 2, rel=1e-4)
+    assert jc.verify(plan).ok
+
+
+@pytest.mark.slow
+def test_an_output_that_varies_is_taken_at_the_horizon():
+    plan = jc.steer(jc.TimeVaryingSystem(0, 1, lambda t: t), 0, 6, 2, output=True)
+    assert plan.x(2)[0] == pytest.approx(3, rel=1e-12)

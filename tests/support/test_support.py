@@ -20,8 +20,13 @@ ROWS = list(table.rows())
 QUICK = {
     "steer": ["First order", "Semilinear"],
     "steer(cost=)": ["Discrete"],
+    "steer(constraints=)": ["Nonlinear"],
+    "steer(x1=None)": ["Discrete nonlinear"],
+    "steer(T=FreeTime)": ["Second order"],
     "refine": ["Time-varying"],
+    "simulate": ["Nonlinear"],
     "verify": ["Bilinear"],
+    "linearize": ["Nonlinear"],
     "gramian": ["First order", "Time-varying"],
     "transition_matrix": ["Discrete", "Second order", "Time-varying"],
     "contraction_jacobian": ["Semilinear"],
@@ -30,6 +35,24 @@ QUICK = {
 
 def quick_kinds(row):
     return QUICK.get(row.name, list(row.kinds)[:1])
+
+
+def is_optimised(row, kind):
+    """Whether the call is one of the optimiser's, which take seconds even to trace."""
+    if row.name in ("refine", "steer(constraints=)", "steer(x1=None)", "steer(T=FreeTime)"):
+        return True
+    if row.name == "steer(cost=)":
+        return kind not in ("First order", "Discrete", "Second order", "Higher order")
+    steers = row.name.startswith(("steer", "minimum_energy", "verify", "contraction_jacobian"))
+    return steers and kind in ("Discrete varying", "Semilinear", "Nonlinear", "Discrete nonlinear")
+
+
+def is_quick_to_lower(row, kind):
+    return row.name == "steer(T=FreeTime)" or not (is_optimised(row, kind) or "cost=" in row.name)
+
+
+def is_traceable(row, cell):
+    return cell in ("yes", "linear part") and row.jit_and_vmap == "yes"
 
 
 def cells(wanted, is_quick=lambda row, kind: True):
@@ -107,7 +130,7 @@ def test_a_kind_that_is_refused_is_told_why(row, kind):
 
 @pytest.mark.parametrize(
     ("row", "kind"),
-    cells(lambda row, cell: cell in ("yes", "linear part") and row.jit_and_vmap == "yes"),
+    cells(is_traceable, lambda row, kind: not is_optimised(row, kind)),
 )
 def test_a_kind_that_is_taken_can_be_traced(row, kind):
     assert jax.tree.leaves(jax.eval_shape(call(row.name, kind), 1.0))
@@ -149,10 +172,15 @@ def test_a_missing_derivative_is_refused_in_words(row):
 
 @pytest.mark.parametrize(
     ("row", "kind"),
-    cells(
-        lambda row, cell: cell in ("yes", "linear part") and row.jit_and_vmap == "yes",
-        lambda row, kind: kind in quick_kinds(row),
-    ),
+    [
+        cell
+        for cell in cells(
+            is_traceable,
+            lambda row, kind: kind in quick_kinds(row) and is_quick_to_lower(row, kind),
+        )
+        # The optimiser sees only a rate, so one kind for each of its options will do.
+        if not is_optimised(*cell.values) or cell.values[1] in quick_kinds(cell.values[0])
+    ],
 )
 def test_a_batch_and_a_gradient_lower_for_cuda_with_no_callback(row, kind):
     assert not faults(batch_and_gradient(row, kind), "cuda")
