@@ -184,6 +184,20 @@ class Plan(eqx.Module):
         return _cost(self._prepared()) if self._has_cost else self.energy
 
     @property
+    def jumps(self) -> Float[Array, " jumps"]:
+        """The times at which u or its slope may jump, in order. It is empty if u is smooth.
+
+        Pass them to `simulate` as `jumps=`, or stop another integrator at each. They lie inside
+        (0, T), except that under a trace or in a batch, where their number is fixed, some may
+        repeat or lie at an end.
+        """
+        times, T = _jumps(self._path), self._path.T
+        if is_traced((times, T)) or T.ndim:
+            return times
+        times = np.unique(times)
+        return jax.device_put(times[(times > 0) & (times < np.asarray(T))])
+
+    @property
     def root_locus(self) -> Any:
         """How Tie's algorithm found a bilinear plan. It is None for any other plan.
 
@@ -328,6 +342,11 @@ def _input_energy(plan: Plan) -> Array:
 @compiled()
 def _cost(plan: Plan) -> Array:
     return jnp.where(plan.ok, _over_batch(lambda path: path.cost(), plan._path), jnp.inf)
+
+
+@compiled()
+def _jumps(path: Path) -> Array:
+    return jnp.sort(_over_batch(lambda path: jnp.clip(path.junction_times(), 0, path.T), path))
 
 
 @compiled()

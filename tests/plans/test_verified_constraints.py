@@ -39,6 +39,11 @@ class Count(Cubic):
         return jnp.stack([1.0 * (t < self.T)])
 
 
+class Kinked(Cubic):
+    def junction_times(self):
+        return self.T * jnp.array([0.5, 1, 0.25, 0.5, 0])
+
+
 def claimed(constraints=(), x1=(1, 0), output=None, system=CART, T=1, kind=Cubic):
     plan = jc.steer(jc.SecondOrderSystem(0, 1), 0, [1, 0], 1)
     system, task = read_task(system, np.zeros(system.order * system._size), x1, output)
@@ -125,6 +130,13 @@ def test_a_free_end_cannot_be_missed():
     assert (plan.x1, plan.violation, check.ok, check.miss, check.violation) == (None, 0, True, 0, 0)
     assert "end        free" in str(plan)
     assert "miss" not in str(plan)
+
+
+def test_the_jumps_of_a_plan_are_in_order_and_keep_their_number_in_a_batch():
+    plan = claimed(kind=Kinked, T=2)
+    batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), plan)
+    assert (claimed().jumps.size, plan.jumps.tolist()) == (0, [0.5, 1])
+    assert_array_equal(batch.jumps, [[0, 0.5, 1, 1, 2]] * 2)
 
 
 def failed(plan, **fields):
