@@ -35,6 +35,7 @@ papers: $(VENV)/installed
 studies: $(VENV)/installed
 	$(BIN)/python experiments/actuator_placement.py
 	$(BIN)/python experiments/contraction_rates.py
+	$(BIN)/python experiments/spring_design.py
 
 bench: $(VENV)/installed-benchmark
 	$(BIN)/python experiments/benchmarks/run.py

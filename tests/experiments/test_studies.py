@@ -28,7 +28,9 @@ def test_the_plain_iteration_keeps_both_ends_and_diverges_in_the_end(load):
 
 @pytest.mark.slow
 @pytest.mark.optimized
-@pytest.mark.parametrize("name", ["actuator_placement", "contraction_rates", "batch_verification"])
+@pytest.mark.parametrize(
+    "name", ["actuator_placement", "contraction_rates", "batch_verification", "spring_design"]
+)
 def test_a_study_passes_its_checks_and_draws_its_picture(load, name):
     load(name).main()
     assert (load("pictures").FOLDER / f"{name}.png").exists()
