@@ -52,8 +52,8 @@ def solution(problem: Problem, minimum: Minimum, ok: Bool[Array, ""]) -> Point:
 @solution.def_jvp
 @full_precision
 def _solution_rule(primals: Any, tangents: Any) -> tuple[Point, Point]:
-    point = solution(*primals)
-    return point, _change_of_point(*primals, point, tangents[0])
+    (problem, minimum, ok), point = primals, solution(*primals)
+    return point, _change_of_point(problem, minimum, ok, point, tangents[0])
 
 
 @eqx.filter_custom_jvp

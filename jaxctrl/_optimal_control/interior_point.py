@@ -171,7 +171,7 @@ def _iterate(
         # A step that had to be cut far is too long to trust, and a larger shift shortens the next.
         jnp.where(
             line.halvings > 1,
-            jnp.maximum(shift, least_shift) * 2.0 ** (line.halvings + 1).clip(max=6),
+            jnp.maximum(shift, least_shift) * (2 << line.halvings.clip(0, 5)),
             shift,
         ),
         jnp.where(line.is_accepted, jnp.where(entry, corner, phase.corners), jnp.inf),

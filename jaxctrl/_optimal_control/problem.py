@@ -10,7 +10,7 @@ from jaxctrl._optimal_control.rules import Rule, rule_for
 from jaxctrl._optimal_control.stacks import mix
 from jaxctrl._systems.base import System
 from jaxctrl._systems.bounds import Bounds
-from jaxctrl._systems.specification import Specification
+from jaxctrl._systems.specification import Specification, Waypoint
 from jaxctrl._systems.states import Task
 from jaxctrl._systems.times import is_valid_horizon
 from jaxctrl._tracing.arrays import epsilon
@@ -41,7 +41,12 @@ class Problem(NamedTuple):
         return self.specification.free_time is not None
 
     @property
-    def waypoints(self) -> tuple:
+    def is_linear(self) -> bool:
+        """Whether the dynamics and the target are linear in the unknowns."""
+        return self.system._is_linear and self.task.is_linear and not self.is_free
+
+    @property
+    def waypoints(self) -> tuple[Waypoint, ...]:
         constraints = self.specification.constraints
         return () if constraints is None else constraints.waypoints
 

@@ -64,7 +64,7 @@ def condense(rule: Rule, F: Float[Array, "s n z K"], defects: Float[Array, "s n 
         return jnp.concatenate([F[:, :, n:], F[:, :, :n], defects[:, :, None]], axis=2), None
     blocks = np.eye(s, dtype=dtype)[:, None, :, None, None]
     slopes = np.kron(rule.slopes[:, 1:], np.eye(n)).astype(dtype)[..., None]
-    G = inverse(slopes - (blocks * F[:, :, None, :n]).reshape(s * n, s * n, K))
+    G = inverse(jnp.asarray(slopes) - (F[:, :, None, :n] * blocks).reshape(s * n, s * n, K))
     columns = G.reshape(s * n, s, n, K).swapaxes(0, 1)
     parts = [
         product(columns, F[:, :, n:]).swapaxes(0, 1).reshape(s * n, s * (size - n), K),
@@ -95,7 +95,7 @@ class Newton(NamedTuple):
         known[0, :n, -n - 1 : -1, 0] = np.eye(n)
         inputs = np.kron(rule.inputs_at(rule.points), np.eye(m))
         known[:, n:, : s * m, 0] = inputs.reshape(s + 1, m, s * m)
-        E = known + jnp.pad(states, ((1, 0), (0, m), (0, 0), (0, 0)))
+        E = jnp.pad(states, ((1, 0), (0, m), (0, 0), (0, 0))) + known
 
         C = linear.C[:, :, None] * linear.at[:, None]
         curvature = product(transpose(C), ends.stiffness * C)
@@ -167,7 +167,7 @@ def _backward(Q: Float[Array, "W-1 W K"], D: Float[Array, "n+1 W K"]) -> Float[A
         reduced = eliminate(Q[..., k] + times(D[:n, :-1, k].T, times(P, D[..., k])), len(Q) - n)
         return reduced, reduced
 
-    end, intervals = jnp.zeros((len(Q), n + 1), Q.dtype), np.arange(Q.shape[-1], dtype=np.uint32)
+    end, intervals = jnp.zeros((len(Q), n + 1), Q.dtype), jnp.arange(Q.shape[-1], dtype=np.uint32)
     return lax.scan(step, end, intervals, reverse=True)[1]
 
 

@@ -17,7 +17,7 @@ from jaxctrl._optimal_control.transcription import Sizes
 from jaxctrl._systems.bounds import clip
 
 # A motion's own sizes replace the estimated ones, down to this part of them.
-_LEAST_PART = 2.0**-10
+LEAST_PART = 2.0**-10
 
 
 def estimated_sizes(problem: Problem, motion: Motion) -> Float[Array, " N+m"]:
@@ -67,7 +67,7 @@ def sizes_along(
     problem: Problem, motion: Motion, estimate: Float[Array, " N+m"], trust: Float[Array, ""]
 ) -> Sizes:
     """The sizes that a motion has. With no `trust` in it, none is below the estimate."""
-    sizes = jnp.maximum(_peaks(problem, motion), estimate * _LEAST_PART**trust)
+    sizes = jnp.maximum(_peaks(problem, motion), estimate * LEAST_PART**trust)
     states, inputs = jnp.split(_power_of_two(sizes), [problem.states])
     t, x, u = _samples(problem, motion)
 

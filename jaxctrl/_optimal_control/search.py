@@ -1,42 +1,32 @@
 """One search: solve on a mesh, judge the result, move the mesh and the units, and solve again."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxctrl._optimal_control.errors import Aims, blame, errors_of
+from jaxctrl._optimal_control.inequalities import onto_bounds, saturation_times, strictly_inside
 from jaxctrl._optimal_control.interior_point import WEAK, Outcome, State, minimise
-from jaxctrl._optimal_control.junctions import hull_losses, saturation_times
 from jaxctrl._optimal_control.mesh import choose_edges, resampled
 from jaxctrl._optimal_control.problem import Motion, Problem, inputs_on_points
-from jaxctrl._optimal_control.replay import Replay, finer, replay
-from jaxctrl._optimal_control.rules import bernstein
-from jaxctrl._optimal_control.scaling import sizes_along
-from jaxctrl._optimal_control.stacks import mix
+from jaxctrl._optimal_control.replay import finer, replay
+from jaxctrl._optimal_control.scaling import LEAST_PART, sizes_along
 from jaxctrl._optimal_control.transcription import MOST_STRETCH, Point, Program, Sizes
-from jaxctrl._optimal_control.verdict import Error, Verdict, is_beyond_precision, judge
-from jaxctrl._plans.plan import Plan
-from jaxctrl._plans.status import Status, first_failure
-from jaxctrl._tracing.arrays import epsilon, is_double
+from jaxctrl._optimal_control.verdict import is_beyond_precision, judge
+from jaxctrl._plans.landing import Landing
+from jaxctrl._plans.plan import Path, Plan
+from jaxctrl._plans.status import Status
+from jaxctrl._tracing.arrays import epsilon
 from jaxctrl._tracing.loops import select
 
 _Scalar = Float[Array, ""]
+_Flag = Bool[Array, ""]
 
-_MOST_ROUNDS = 12
-
-
-class Aims(NamedTuple):
-    """What a search strives for. All but `tol` go beyond what `ok` needs."""
-
-    tol: _Scalar
-    # The miss and the violation, in tolerances; the cost that inequalities waste, relative to it;
-    # and the distance of an edge from where an input saturates, relative to T.
-    miss: _Scalar
-    loss: _Scalar
-    junction: _Scalar
-    # The last barrier parameter.
-    barrier: _Scalar
+_MOST_ROUNDS, _MOST_SETBACKS = 12, 3
+# The first barrier parameter, far from a minimum and near one.
+_COLD, _WARM = 0.1, 1e-4
 
 
 class Minimum(NamedTuple):
@@ -89,103 +79,81 @@ class Advice(NamedTuple):
     junctions: Float[Array, "16 K"] | None
 
 
+class _Findings(NamedTuple):
+    """What decides a round's status, and whether there is another."""
+
+    outcome: Int[Array, ""]
+    is_valid: _Flag
+    is_defined: _Flag
+    # Whether the mesh is too coarse for `ok`, and whether it may be why no input was found.
+    is_coarse: _Flag
+    is_doubtful: _Flag
+    # Whether the units were far off for the motion, and whether that has grown beyond reason.
+    is_misfit: _Flag
+    is_boundless: _Flag
+
+    @property
+    def is_solved(self) -> _Flag:
+        return self.outcome == Outcome.CONVERGED
+
+
 def solve_round(problem: Problem, aims: Aims, trial: Trial) -> tuple[Found, Trial, Advice]:
-    dtype, trust = problem.T.dtype, (trial.rounds > 0).astype(problem.T.dtype)
-    sizes = sizes_along(problem, trial.motion, trial.estimate, trust)
+    """The result on the trial's mesh, the next trial, and what to do to its mesh first."""
+    dtype, is_continuous = problem.T.dtype, not problem.rule.discrete
+    sizes = sizes_along(problem, trial.motion, trial.estimate, (trial.rounds > 0).astype(dtype))
     program = Program.of(problem, trial.motion.edges, sizes)
-    barrier = jnp.where(trial.is_warm, 1e-4, 0.1).astype(dtype)
-    least, is_exact = aims.barrier, (aims.junction < 1) & (not problem.rule.discrete)
-    start, is_valid = _inside(program, program.point(trial.motion), barrier), problem.is_valid()
-    state = minimise(program, start, barrier, least, is_exact, is_valid & trial.goes_on)
-    point = _on_bounds(program, state.phase.point, epsilon(dtype) ** 0.6)
+    barrier, is_exact = jnp.where(trial.is_warm, _WARM, _COLD).astype(dtype), aims.junction < 1
+    start = strictly_inside(program, program.point(trial.motion), barrier)
+    is_valid = problem.is_valid() & (aims.tol > 0)
+    state = minimise(program, start, barrier, aims.barrier, is_exact & is_continuous, is_valid)
+    point = onto_bounds(program, state.phase.point)
     motion = program.motion(point)
+
     run = replay(problem, motion)
     verdict = judge(program, motion, run, aims.tol)
-    cost, errors, limits = _errors(program, state, motion, run, verdict, aims)
-    junctions = saturation_times(problem, motion)
-
-    def ends(*outcomes: Outcome) -> Array:
-        return jnp.isin(state.outcome, np.array(outcomes, np.int32))
-
-    excess = jnp.stack([error.total for error in errors]).max()
-    is_coarse = ~jnp.stack(limits).all()
-    is_solved, landing = ends(Outcome.CONVERGED), verdict.landing
-    is_misfit, is_boundless = _misfits(program, point, motion, trial)
-    is_doubtful = ends(Outcome.INFEASIBLE) & _may_be_the_mesh(program, state, run)
-    cannot_land = is_beyond_precision(landing)
-    status = first_failure(
-        {
-            Status.INVALID_INPUT: ~is_valid | ~(aims.tol > 0),
-            Status.UNRESOLVED: (motion.edges[-1] < problem.T) & problem.rule.discrete,
-        }
-    )
-    cause = first_failure(
-        {
-            Status.NOT_FINITE: ends(Outcome.NOT_FINITE)
-            | (is_solved & ~jnp.isfinite(run.local).all()),
-            Status.UNBOUNDED: ends(Outcome.UNBOUNDED) | (is_solved & is_boundless),
-            _none_found(problem): ends(Outcome.INFEASIBLE) & ~is_doubtful,
-            Status.UNRESOLVED: is_doubtful | (is_solved & is_coarse),
-        }
-    )
-    lost = first_failure(
-        {
-            Status.NOT_CONVERGED: ~is_solved | is_misfit,
-            Status.ILL_CONDITIONED: cannot_land | (landing.misses & problem.rule.discrete),
-            Status.UNRESOLVED: landing.misses,
-        }
-    )
-    status = jnp.where(status > 0, status, jnp.where(cause > 0, cause, lost))
-    iterations = trial.iterations + state.iterations
-    plan = landing.plan(
-        None,
-        status,
+    errors, is_coarse = errors_of(program, state, motion, run, verdict, aims)
+    blamed, is_defined = blame(program, state, run), jnp.isfinite(run.local).all()
+    is_doubtful = (state.outcome == Outcome.INFEASIBLE) & (blamed.sum() > 4) & is_continuous
+    misfits = _misfits(program, point, motion, trial)
+    findings = _Findings(state.outcome, is_valid, is_defined, is_coarse, is_doubtful, *misfits)
+    plan = verdict.landing.plan(
+        cast(Path, None),
+        _status(problem, motion, findings, verdict.landing),
         energy=verdict.energy,
         condition=jnp.ones((), dtype),
-        iterations=iterations,
-        attempted=is_valid & jnp.isfinite(run.local).all(),
+        iterations=trial.iterations + state.iterations,
+        attempted=is_valid & is_defined,
     )
-
-    # Whether another round could do better.
-    wants_mesh = (is_solved & (excess > 1)) | is_doubtful | (ends(Outcome.STALLED) & is_coarse)
-    if junctions is not None:
-        off = abs(junctions - motion.edges[:-1]) / motion.edges[-1]
-        wants_mesh |= is_solved & (off > aims.junction).any()
-    is_setback = (
-        ~is_misfit & ~is_doubtful & (~is_solved | ((excess > 1) & (excess > trial.excess / 2)))
-    )
-    setbacks = trial.setbacks + is_setback + (~is_solved & (~is_doubtful | (trial.rounds > 1)))
-    goes_on = (wants_mesh & (not problem.rule.discrete)) | (is_misfit & ~ends(Outcome.NOT_FINITE))
-    goes_on &= is_valid & ~is_boundless & (setbacks < 3) & (trial.rounds + 1 < _MOST_ROUNDS)
-    if (horizon := problem.specification.free_time) is not None:
-        # The violation may have a local minimum at a short horizon, so a longer one is tried.
-        room = (horizon.high - program.edges[-1]) / program.moves[-1]
-        stretches = ends(Outcome.INFEASIBLE) & (room > 0.1) & (trial.rounds < 4)
-        longer = (
-            program.edges
-            + room.clip(max=jnp.where(state.measure.penalty < 1e-4, 0.25, 2)) * program.moves
-        )
-        motion = select(stretches, trial.motion._replace(edges=longer), motion)
-        goes_on, setbacks = goes_on | stretches, jnp.where(stretches, 0, setbacks)
-    motion = motion.without_multipliers(unless=is_solved)
-    lowest = jnp.where(is_solved, jnp.minimum(excess, trial.excess), trial.excess)
-    counts = trial.rounds + 1, setbacks, iterations
-    trial = Trial(motion, trial.estimate, is_solved & ~is_misfit, lowest, *counts, goes_on)
 
     compliances = state.phase.slacks / jnp.where(point.duals > 0, point.duals, 1)
-    compliances = jnp.where((aims.junction < 1) & (compliances < WEAK), 0, compliances)
-    minimum = Minimum(program.edges, sizes, point, compliances)
-    fine = finer(problem.rule).points.astype(dtype)[:, None, None]
-    correction = jnp.nan_to_num(run.inner - fine * run.local) * (
-        is_solved & (not problem.rule.discrete)
+    compliances = jnp.where(is_exact & (compliances < WEAK), 0, compliances)
+    parts = finer(problem.rule).points.astype(dtype)[:, None, None]
+    correction = jnp.nan_to_num(run.inner - parts * run.local) * (
+        findings.is_solved & is_continuous
     )
-    found = Found(plan, minimum, cost, correction, jnp.nan_to_num(verdict.gramian), excess)
+    minimum, gramian = (
+        Minimum(program.edges, sizes, point, compliances),
+        jnp.nan_to_num(verdict.gramian),
+    )
+    found = Found(
+        plan, minimum, state.measure.cost * sizes.cost, correction, gramian, errors.excess
+    )
+
     # If the mesh is too small for both, the promise comes before the last digits of the cost.
-    thrift = jnp.where(landing.misses, 16.0**-trial.rounds, 1).astype(dtype)
-    parts = jnp.stack([*(error.parts for error in errors[:-1]), thrift * errors[-1].parts])
-    # The miss of a motion that does not even aim at the target says nothing of its mesh.
-    parts = jnp.where(is_solved, parts.max(axis=0), _blame(program, state, run))
-    return found, trial, Advice(parts, junctions)
+    thrift = jnp.where(verdict.landing.misses, 16.0**-trial.rounds, 1).astype(dtype)
+    advice = Advice(
+        jnp.where(findings.is_solved, errors.parts(thrift), blamed),
+        saturation_times(problem, motion),
+    )
+    is_rough = errors.excess > 1
+    if advice.junctions is not None:
+        is_rough |= (
+            abs(advice.junctions - motion.edges[:-1]) > aims.junction * motion.edges[-1]
+        ).any()
+    following = _following(trial, motion, found, findings, is_rough, is_continuous)
+    if problem.is_free:
+        following = _lengthened(program, state, trial, following)
+    return found, following, advice
 
 
 def remeshed(problem: Problem, trial: Trial, advice: Advice, count: int) -> Trial:
@@ -204,81 +172,65 @@ def is_better(new: Found, old: Found) -> Bool[Array, ""]:
     return ~old.plan.ok | (new.plan.ok & ((new.excess <= old.excess) | (new.excess <= 1)))
 
 
-def _none_found(problem: Problem) -> Status:
-    """The status of a problem whose violation has a positive local minimum."""
+def _status(problem: Problem, motion: Motion, findings: _Findings, landing: Landing) -> Array:
+    outcome, is_solved, is_discrete = findings.outcome, findings.is_solved, problem.rule.discrete
+    # A positive minimum of the violation is conclusive only for a linear problem.
+    none_found = Status.UNREACHABLE if problem.is_linear else Status.NOT_CONVERGED
     if problem.specification.constraints is not None:
-        return Status.INFEASIBLE
-    is_known = problem.system._is_linear and problem.task.is_linear and not problem.is_free
-    return Status.UNREACHABLE if is_known else Status.NOT_CONVERGED
-
-
-def _errors(
-    program: Program, state: State, motion: Motion, run: Replay, verdict: Verdict, aims: Aims
-) -> tuple[_Scalar, list[Error], list[Array]]:
-    """The cost; the errors over their aims; and whether those that `ok` does not name are small."""
-    sizes, tol, eps = program.sizes, aims.tol, epsilon(aims.tol.dtype)
-    cost = state.measure.cost * sizes.cost
-    # A cost that is nearly zero cannot be met relative to itself.
-    size = jnp.maximum(abs(cost), sizes.cost * eps**0.3)
-    # A tolerance is for the miss, and a tight one does not ask for as many digits of the rest.
-    loose = jnp.maximum(tol, 1e-6 if is_double(tol.dtype) else 1e-3)
-
-    def summed(parts: Array, aim: Array) -> Error:
-        return Error(abs(parts.sum()) / aim, 4 * abs(parts) / aim)
-
-    inner = (abs(run.inner).max(axis=0) / sizes.states[:, None]).max(axis=0) / jnp.sqrt(loose)
-    local = (abs(run.local) / sizes.states[:, None]).max(axis=0)
-    of_cost = run.cost_error + (motion.costates[-1] * run.local).sum(0)
-    # The barrier, and putting inputs on their bounds, change the cost by about this much.
-    noise = (
-        program.shares
-        * sizes.cost
-        * 16
-        * jnp.maximum(aims.barrier, eps**0.6)
-        * (program.problem.input_bounds is not None)
-    )
-    of_cost = jnp.where(abs(of_cost) <= noise, 0, of_cost) / size
-    losses = hull_losses(program, state.phase.point, state.phase.slacks) * sizes.cost / size
-    losses *= not program.problem.rule.discrete
-    miss, violation = verdict.miss, verdict.violation
-    aim = jnp.maximum(aims.miss, 16 * verdict.landing.rounding / tol)
-    # A constraint may be broken by the errors of earlier intervals.
-    upstream = (
-        violation.total
-        * local
-        / jnp.maximum(jnp.maximum(local.max(), inner.max() * jnp.sqrt(loose)), eps)
-    )
-    errors = [
-        Error(
-            jnp.minimum(miss.total, 2 * miss.parts.sum()) / aim.clip(max=1),
-            8 * miss.parts / aims.miss,
-        ),
-        Error(violation.total, 2 * jnp.maximum(violation.parts, upstream)),
-        Error(inner.max(), inner * 4),
-        summed(of_cost, loose * jnp.where(aims.miss < 1, aims.miss / 2, 5).clip(0.002)),
-        summed(losses, aims.loss),
+        none_found = Status.INFEASIBLE
+    causes = [
+        (Status.INVALID_INPUT, ~findings.is_valid),
+        (Status.UNRESOLVED, (motion.edges[-1] < problem.T) & is_discrete),
+        (Status.NOT_FINITE, (outcome == Outcome.NOT_FINITE) | (is_solved & ~findings.is_defined)),
+        (Status.UNBOUNDED, (outcome == Outcome.UNBOUNDED) | (is_solved & findings.is_boundless)),
+        (Status.UNRESOLVED, findings.is_doubtful | (is_solved & findings.is_coarse)),
+        (none_found, outcome == Outcome.INFEASIBLE),
+        (Status.NOT_CONVERGED, ~is_solved | findings.is_misfit),
+        (Status.ILL_CONDITIONED, is_beyond_precision(landing) | (landing.misses & is_discrete)),
+        (Status.UNRESOLVED, landing.misses),
     ]
-    limits = [
-        inner.max() <= 1,
-        abs(of_cost.sum()) <= 10 * loose,
-        losses.sum() <= 8 * jnp.sqrt(loose),
-    ]
-    return cost, errors, limits
+    status = jnp.int32(Status.OK)
+    for cause, holds in reversed(causes):
+        status = jnp.where(holds, np.int32(cause), status)
+    return status
 
 
-def _blame(program: Program, state: State, run: Replay) -> Float[Array, " K"]:
-    """Each interval's share of what the mesh adds to the penalty of an infeasible problem."""
-    point, N = state.phase.point, program.problem.states
-    errors = abs(point.costates[-1, :N] * run.local / program.sizes.states[:, None]).sum(0)
-    if (bounds := program.problem.input_bounds) is not None:
-        # The replay clips an input that is out of bounds, and the mesh is not to blame for that.
-        errors *= ~((run.inputs.mT == bounds.low) | (run.inputs.mT == bounds.high)).any((0, 2))
-    losses = hull_losses(program, point, state.phase.slacks)
-    return 16 * (errors + losses) / jnp.maximum(state.measure.penalty, ~state.phase.restoring)
+def _following(
+    trial: Trial, motion: Motion, found: Found, findings: _Findings, is_rough: _Flag, moves: bool
+) -> Trial:
+    """The next round's start. There is one if another mesh or other units could do better."""
+    outcome, _, _, is_coarse, is_doubtful, is_misfit, is_boundless = findings
+    is_solved, excess = findings.is_solved, found.excess
+    wants_mesh = (is_solved & is_rough) | is_doubtful | ((outcome == Outcome.STALLED) & is_coarse)
+    # A round that halves no error is a setback, and one that fails without an excuse is two.
+    is_idle = ~is_solved | ((excess > 1) & (excess > trial.excess / 2))
+    setbacks = trial.setbacks + (is_idle & ~is_misfit & ~is_doubtful)
+    setbacks += ~is_solved & (~is_doubtful | (trial.rounds > 1))
+    goes_on = (wants_mesh & moves) | (is_misfit & (outcome != Outcome.NOT_FINITE))
+    goes_on &= findings.is_valid & ~is_boundless & (setbacks < _MOST_SETBACKS)
+    return Trial(
+        motion.without_multipliers(unless=is_solved),
+        trial.estimate,
+        is_solved & ~is_misfit,
+        jnp.where(is_solved, jnp.minimum(excess, trial.excess), trial.excess),
+        trial.rounds + 1,
+        setbacks,
+        found.plan.iterations,
+        goes_on & (trial.rounds + 1 < _MOST_ROUNDS),
+    )
 
 
-def _may_be_the_mesh(program: Program, state: State, run: Replay) -> Bool[Array, ""]:
-    return (_blame(program, state, run).sum() > 4) & (not program.problem.rule.discrete)
+def _lengthened(program: Program, state: State, trial: Trial, following: Trial) -> Trial:
+    """The violation may have a local minimum in a free horizon, so a longer one is tried."""
+    horizon = program.problem.specification.free_time
+    assert horizon is not None
+    room = (horizon.high - program.edges[-1]) / program.moves[-1]
+    growth = room.clip(max=jnp.where(state.measure.penalty < 1e-4, 0.25, 2))
+    motion = trial.motion._replace(edges=program.edges + growth * program.moves)
+    again = following._replace(motion=motion, setbacks=0 * trial.setbacks, goes_on=jnp.array(True))
+    return select(
+        (state.outcome == Outcome.INFEASIBLE) & (room > 0.1) & (trial.rounds < 4), again, following
+    )
 
 
 def _misfits(program: Program, point: Point, motion: Motion, trial: Trial) -> tuple[Array, Array]:
@@ -286,7 +238,7 @@ def _misfits(program: Program, point: Point, motion: Motion, trial: Trial) -> tu
     problem, eps = program.problem, epsilon(program.edges.dtype)
     peaks = jnp.append(abs(motion.states).max((0, 2)), abs(motion.inputs).max((0, 2)))
     used = jnp.append(program.sizes.states, program.sizes.inputs)
-    ratios = jnp.maximum(peaks, trial.estimate / 1024) / used
+    ratios = jnp.maximum(peaks, trial.estimate * LEAST_PART) / used
     is_misfit = (ratios.max() > eps**-0.25) | (ratios[problem.states :].max() < 1 / 64)
     is_boundless = (peaks / trial.estimate).max() > eps**-0.7
     if (horizon := problem.specification.free_time) is not None:
@@ -298,33 +250,3 @@ def _misfits(program: Program, point: Point, motion: Motion, trial: Trial) -> tu
             (T < 1e-6 * problem.T) & (horizon.low == 0)
         )
     return is_misfit, is_boundless
-
-
-def _inside(program: Program, point: Point, barrier: _Scalar) -> Point:
-    """A point moved strictly within the bounds on the inputs and the horizon."""
-    problem, reach = program.problem, jnp.sqrt(barrier) / 8
-
-    def clipped(values: Array, low: Array, high: Array) -> Array:
-        margin = jnp.minimum(reach, (high - low) / 8)
-        return jnp.clip(values, low + margin, high - margin)
-
-    if problem.is_free:
-        stretch = clipped(point.stretch, *program.limits()[:, -1])
-        point = point._replace(stretch=stretch, states=point.states.at[:, -1].set(stretch[0]))
-    if (bounds := problem.input_bounds) is None:
-        return point
-    basis = bernstein(problem.rule.stages - 1, problem.rule.points[1:])
-    low, high = (jnp.stack(bounds) / program.sizes.inputs)[..., None]
-    return point._replace(
-        inputs=mix(basis, clipped(mix(np.linalg.inv(basis), point.inputs), low, high))
-    )
-
-
-def _on_bounds(program: Program, point: Point, distance: _Scalar) -> Point:
-    """The barrier leaves a saturated input just short of its bound."""
-    if (bounds := program.problem.input_bounds) is None:
-        return point
-    inputs = point.inputs
-    for bound in (jnp.stack(bounds) / program.sizes.inputs)[..., None]:
-        inputs = jnp.where(abs(inputs - bound) < distance, bound, inputs)
-    return point._replace(inputs=inputs)

@@ -19,13 +19,13 @@ from jaxctrl._collocation.nodal import MeshedPath
 from jaxctrl._optimal_control import progress
 from jaxctrl._optimal_control.derivatives import least_cost, program_of, solution
 from jaxctrl._optimal_control.descent import descend
+from jaxctrl._optimal_control.errors import Aims
 from jaxctrl._optimal_control.mesh import first_edges
 from jaxctrl._optimal_control.path import TOO_HIGH, OptimalPath
 from jaxctrl._optimal_control.problem import Problem, with_left_ends
 from jaxctrl._optimal_control.replay import finer
 from jaxctrl._optimal_control.search import (
     Advice,
-    Aims,
     Found,
     Trial,
     is_better,
@@ -64,7 +64,7 @@ class Options(NamedTuple):
     """How to search."""
 
     # The number of intervals, and whether a plain call may raise it.
-    count: int
+    intervals: int
     grows: bool = True
     effort: Effort = Effort.USUAL
     starts: int = 1
@@ -80,11 +80,12 @@ def usual_count(problem: Problem, given_T: Any, resolution: int | None, guess: A
     if resolution is not None:
         return resolution + events
     count = _USUAL_INTERVALS
-    # A plan on a mesh shows how fine that has to be.
-    at_least = 0 if not isinstance(guess, Path) else _intervals_of(guess) - events
-    has_modes = not isinstance(system, NonlinearSystem)
-    while count < max(3 * (has_modes and needed_intervals(system, given_T) or 0), at_least):
+    for_modes = None if isinstance(system, NonlinearSystem) else needed_intervals(system, given_T)
+    while count < 3 * (for_modes or 0):
         count *= _GROWTH
+    if isinstance(guess, Path):
+        # A plan on a mesh shows how fine that has to be.
+        count = max(count, _intervals_of(guess) - events)
     return min(count, _most_intervals(problem)) + events
 
 
@@ -130,7 +131,7 @@ def as_plan(problem: Problem, found: Found) -> Plan:
 
 
 @lightly_compiled()
-def _assemble(problem: Problem, found: Found) -> tuple[Plan, dict[str, Array]]:
+def _assemble(problem: Problem, found: Found) -> tuple[Plan, dict[str, Any]]:
     ok, minimum, rule = found.plan.ok, found.minimum, problem.rule
     # Whatever a failed member of a batch computes stops here on its way back.
     problem = select(ok, problem, lax.stop_gradient(problem))
@@ -201,12 +202,12 @@ def _search_traced(problem: Problem, aims: Aims, guess: Any, options: Options) -
             found, trial, advice = run(problem, aims, state[1])
             trial = lax.cond(
                 batch_max(trial.goes_on),
-                lambda: remeshed(problem, trial, advice, options.count),
+                lambda: remeshed(problem, trial, advice, options.intervals),
                 lambda: trial,
             )
             return select((trial.rounds == 1) | is_better(found, state[0]), found, state[0]), trial
 
-        trial = _first_trial(problem, guess, seed, options.count, options.optimizer)
+        trial = _first_trial(problem, guess, seed, options.intervals, options.optimizer)
         blank = zeros_like(jax.eval_shape(run, problem, aims, trial)[0])
         return lax.while_loop(lambda state: state[1].goes_on, advance, (blank, trial))[0]
 
@@ -247,9 +248,12 @@ class _Search(NamedTuple):
 
 def _search_plainly(problem: Problem, aims: Aims, guess: Any, options: Options) -> Found:
     def start(seed: int) -> _Search:
-        settings = {"count": options.count, "optimizer": options.optimizer}
+        settings = {"count": options.intervals, "optimizer": options.optimizer}
         return _rounds(
-            problem, aims, _plain_start(problem, guess, np.int32(seed), **settings), None
+            problem,
+            aims,
+            _plain_start(problem, guess, jax.device_put(np.int32(seed)), **settings),
+            None,
         )
 
     def finish(search: _Search) -> _Search:
@@ -263,8 +267,7 @@ def _search_plainly(problem: Problem, aims: Aims, guess: Any, options: Options) 
             best = search if best is None or search.status == Status.OK else best
     assert best is not None
     constraints = problem.specification.constraints
-    is_convex = problem.system._is_linear and problem.task.is_linear and not problem.is_free
-    is_convex &= constraints is None or not constraints.paths
+    is_convex = problem.is_linear and (constraints is None or not constraints.paths)
     lost = Status.INFEASIBLE, Status.NOT_CONVERGED, Status.NOT_FINITE, Status.ILL_CONDITIONED
     if best.status in lost and not is_convex:
         for seed in range(options.starts, options.starts + _RESTARTS):

@@ -59,7 +59,7 @@ def inverse(matrix: Float[Array, "n n K"]) -> Float[Array, "n n K"]:
         rest = jnp.where(index == i, 0, M) - M[:, i][:, None] * row
         return jnp.where(index[:, None] == i, row, rest), None
 
-    return lax.scan(step, matrix, index[:, 0])[0]
+    return lax.scan(step, matrix, jnp.asarray(index[:, 0]))[0]
 
 
 def eliminate(matrix: Float[Array, "n k"], count: int) -> Float[Array, "n k-count"]:

@@ -93,7 +93,7 @@ class Program(NamedTuple):
 
     def metric(self) -> Float[Array, "s+1 1 K"]:
         """The weights of the points in a mean square over the horizon."""
-        return self.problem.rule.on_points(self._weights() * self.shares)
+        return self.problem.rule.on_points(self.shares * self._weights())
 
     def limits(self) -> Float[Array, "2 q"]:
         """Those of the problem's rows, and then of the stretch."""
@@ -185,7 +185,7 @@ class Program(NamedTuple):
         factors = mix(rule.hull().T, self.row_weights * (point.duals[1] - point.duals[0]))
         rows, J, *second = everywhere(_expanded(self._rows))(factors, Z, clock)
         gradient, H = gradient + second[0], H + second[1]
-        gradient = gradient.at[:, :n].add(-mix(rule.slopes.T, weights * point.costates))
+        gradient = gradient.at[:, :n].add(-mix(rule.slopes.T, point.costates * weights))
 
         ends, C, at, taken = [], [], [], 0
         for place, (function, x) in zip(self.places, self._ends(point), strict=True):

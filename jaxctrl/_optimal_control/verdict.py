@@ -108,9 +108,9 @@ def _violations(
     constraints, K = problem.specification.constraints, run.times.shape[1]
     if constraints is None:
         return None, jnp.zeros(K, peaks.dtype)
-    samples = (each.mT.reshape(run.times.size, -1) for each in (run.states, run.inputs))
+    z, u = (each.mT.reshape(run.times.size, -1) for each in (run.states, run.inputs))
     broken = violations(
-        constraints, run.times.ravel(), *samples, problem.rule.discrete, problem.scale, problem.task
+        constraints, run.times.ravel(), z, u, problem.rule.discrete, problem.scale, problem.task
     )
     broken = broken.reshape(*run.times.shape, broken.shape[1]).max(axis=0)
     broken = jnp.where(program.shares[:, None] > 0, broken, 0)

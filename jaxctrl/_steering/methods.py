@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxctrl._linear.problem import read_problem
@@ -12,14 +13,16 @@ from jaxctrl._linear.steering import linear_plan
 from jaxctrl._optimal_control.problem import Problem
 from jaxctrl._plans.plan import Plan
 from jaxctrl._plans.scaled import ScaledPath
-from jaxctrl._plans.status import SteeringError
+from jaxctrl._plans.status import Status, SteeringError
 from jaxctrl._semilinear.meshed import meshed_plan
 from jaxctrl._systems.base import System
 from jaxctrl._systems.cost import dense_weights, read_cost
 from jaxctrl._systems.linear import TimeInvariantSystem
 from jaxctrl._systems.nonlinear import NonlinearSystem
+from jaxctrl._systems.specification import Specification
 from jaxctrl._systems.states import Task
 from jaxctrl._systems.units import in_units, weights_in_units
+from jaxctrl._tracing.arrays import is_traced
 
 
 def has_own_method(problem: Problem) -> bool:
@@ -38,7 +41,10 @@ def own_plan(problem: Problem, given_T: Any, tol: Float[Array, ""], resolution: 
     system, task, T, specification, scale = problem
     if not isinstance(system, TimeInvariantSystem):
         return in_its_units(
-            system, task, scale, lambda *own: meshed_plan(*own, given_T, tol, resolution)
+            system,
+            task,
+            scale,
+            lambda system, task: meshed_plan(system, task, given_T, tol, resolution),
         )
     weights = None
     if specification.objective is not None:
@@ -48,9 +54,23 @@ def own_plan(problem: Problem, given_T: Any, tol: Float[Array, ""], resolution: 
         weights = dense_weights(cost, system, task)
         weights = weights if scale is None else weights_in_units(weights, scale)
     plan = in_its_units(
-        system, task, scale, lambda *own: linear_plan(*read_problem(*own, T, tol, weights))
+        system,
+        task,
+        scale,
+        lambda system, task: linear_plan(*read_problem(system, task, T, tol, weights)),
     )
     return plan if weights is None else dataclasses.replace(plan, _specification=specification)
+
+
+def with_first_cause(plan: Plan, problem: Problem) -> Plan:
+    """In a plain call, constraints are not blamed for a target that no input reaches."""
+    if is_traced(plan.status) or int(plan.status) != Status.INFEASIBLE or not problem.is_linear:
+        return plan
+    bare = lax.stop_gradient(problem._replace(specification=Specification()))
+    if not has_own_method(bare):
+        return plan
+    status = own_plan(bare, bare.T, plan.tol, None).status
+    return dataclasses.replace(plan, status=status) if int(status) == Status.UNREACHABLE else plan
 
 
 def in_its_units(

@@ -7,7 +7,7 @@ from jaxctrl._collocation.meshes import read_resolution
 from jaxctrl._optimal_control.problem import Problem
 from jaxctrl._optimal_control.solve import Effort, Options, optimal_plan, usual_count
 from jaxctrl._plans.plan import Path, Plan, require_landing, require_one_plan
-from jaxctrl._steering.methods import has_own_method, in_its_units, own_plan
+from jaxctrl._steering.methods import has_own_method, in_its_units, own_plan, with_first_cause
 from jaxctrl._systems.base import System
 from jaxctrl._systems.bilinear import BilinearSystem
 from jaxctrl._systems.convert import as_system
@@ -113,7 +113,10 @@ def steer(
     is_bare = cost is None and not is_guided and task.is_linear and _is_empty(constraints)
     if isinstance(system, BilinearSystem) and is_bare:
         plan = in_its_units(
-            system, task, scale, lambda *own: bilinear_plan(*own, T, tol, q, K, throw)
+            system,
+            task,
+            scale,
+            lambda system, task: bilinear_plan(system, task, T, tol, q, K, throw),
         )
         return require_landing(plan) if throw else plan
     if q is not None or K is not None:
@@ -128,20 +131,19 @@ def steer(
         )
 
     specification, horizon = read_specification(system, task, T, cost, constraints)
-    problem, T = (
-        Problem(system, task, horizon, specification, scale),
-        T.guess if isinstance(T, FreeTime) else T,
-    )
+    problem = Problem(system, task, horizon, specification, scale)
+    T = T.guess if isinstance(T, FreeTime) else T
     # A linear problem has one minimum, wherever the search starts.
     if has_own_method(problem) and (system._is_linear or not is_guided):
         plan = own_plan(problem, T, tol, resolution)
     else:
         require_real(system, "The optimiser")
-        count = usual_count(problem, T, resolution, guess)
         effort = Effort.USUAL if resolution is None else Effort.LEAST
+        count = usual_count(problem, T, resolution, guess)
         plan = optimal_plan(
             problem, tol, Options(count, resolution is None, effort, int(starts)), guess
         )
+        plan = with_first_cause(plan, problem)
     return require_landing(plan) if throw else plan
 
 

@@ -1,4 +1,4 @@
-"""What inequalities ask of a mesh: edges where they become active."""
+"""What inequalities ask of a start, of a solution and of a mesh."""
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,37 @@ from jaxctrl._optimal_control.problem import Motion, Problem, times_at
 from jaxctrl._optimal_control.rules import bernstein
 from jaxctrl._optimal_control.stacks import everywhere, mix
 from jaxctrl._optimal_control.transcription import Point, Program
+from jaxctrl._tracing.arrays import epsilon
+
+
+def strictly_inside(program: Program, point: Point, barrier: Float[Array, ""]) -> Point:
+    """A point moved strictly within the bounds on the inputs and the horizon."""
+    problem, reach = program.problem, jnp.sqrt(barrier) / 8
+
+    def clipped(values: Array, low: Array, high: Array) -> Array:
+        margin = jnp.minimum(reach, (high - low) / 8)
+        return jnp.clip(values, low + margin, high - margin)
+
+    if problem.is_free:
+        stretch = clipped(point.stretch, *program.limits()[:, -1])
+        point = point._replace(stretch=stretch, states=point.states.at[:, -1].set(stretch[0]))
+    if (bounds := problem.input_bounds) is None:
+        return point
+    basis = bernstein(problem.rule.stages - 1, problem.rule.points[1:])
+    low, high = (jnp.stack(bounds) / program.sizes.inputs)[..., None]
+    return point._replace(
+        inputs=mix(basis, clipped(mix(np.linalg.inv(basis), point.inputs), low, high))
+    )
+
+
+def onto_bounds(program: Program, point: Point) -> Point:
+    """The barrier leaves a saturated input just short of its bound."""
+    if (bounds := program.problem.input_bounds) is None:
+        return point
+    inputs, distance = point.inputs, epsilon(point.inputs.dtype) ** 0.6
+    for bound in (jnp.stack(bounds) / program.sizes.inputs)[..., None]:
+        inputs = jnp.where(abs(inputs - bound) < distance, bound, inputs)
+    return point._replace(inputs=inputs)
 
 
 def hull_losses(program: Program, point: Point, slacks: Float[Array, "2 s+1 q K"]) -> Array:
