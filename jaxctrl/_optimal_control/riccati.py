@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float
 from jaxctrl._optimal_control.rules import Rule
 from jaxctrl._optimal_control.stacks import (
     apply,
+    block_inverse,
     eliminate,
-    inverse,
     mix,
     product,
     times,
@@ -64,7 +64,7 @@ def condense(rule: Rule, F: Float[Array, "s n z K"], defects: Float[Array, "s n 
         return jnp.concatenate([F[:, :, n:], F[:, :, :n], defects[:, :, None]], axis=2), None
     blocks = np.eye(s, dtype=dtype)[:, None, :, None, None]
     slopes = np.kron(rule.slopes[:, 1:], np.eye(n)).astype(dtype)[..., None]
-    G = inverse(jnp.asarray(slopes) - (F[:, :, None, :n] * blocks).reshape(s * n, s * n, K))
+    G = block_inverse(-(F[:, :, None, :n] * blocks).reshape(s * n, s * n, K) + slopes, n)
     columns = G.reshape(s * n, s, n, K).swapaxes(0, 1)
     parts = [
         product(columns, F[:, :, n:]).swapaxes(0, 1).reshape(s * n, s * (size - n), K),

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxctrl._collocation.meshes import MOST_ENTRIES, needed_intervals
-from jaxctrl._collocation.nodal import MeshedPath
+from jaxctrl._collocation.nodal import NodalPath
 from jaxctrl._optimal_control import progress
 from jaxctrl._optimal_control.derivatives import least_cost, program_of, solution
 from jaxctrl._optimal_control.descent import descend
@@ -174,7 +174,7 @@ def _intervals_of(path: Path) -> int:
     if isinstance(inner, OptimalPath):
         return len(inner.edges) - 1
     parts = [getattr(inner, field.name) for field in dataclasses.fields(inner)]
-    own = len(inner.mesh()) - 1 if isinstance(inner, MeshedPath) else 0
+    own = len(inner.edges) - 1 if isinstance(inner, NodalPath) else 0
     return max([own, *(_intervals_of(part) for part in parts if isinstance(part, Path))])
 
 

@@ -18,7 +18,8 @@ from jaxctrl._linalg import factorisations
 from jaxctrl._linalg.batch_last import summed
 
 # Beyond these, the libraries are faster. A loop over more pivots is not unrolled.
-_MOST_ROWS, _MOST_TERMS, _MOST_PIVOTS = 64, 8, 10
+_MOST_ROWS, _MOST_TERMS, _MOST_PIVOTS = 32, 8, 10
+_SMALL_BLOCK = 4
 
 
 def everywhere(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -60,6 +61,23 @@ def inverse(matrix: Float[Array, "n n K"]) -> Float[Array, "n n K"]:
         return jnp.where(index[:, None] == i, row, rest), None
 
     return lax.scan(step, matrix, jnp.asarray(index[:, 0]))[0]
+
+
+def block_inverse(matrix: Float[Array, "sn sn K"], n: int) -> Float[Array, "sn sn K"]:
+    """The same elimination with n×n blocks for entries, so that matrix products do the work."""
+    if n <= _SMALL_BLOCK:
+        return inverse(matrix)
+    blocks = np.arange(len(matrix), dtype=np.uint32) // n
+    identities = np.tile(np.eye(n, dtype=matrix.dtype), len(matrix) // n)
+
+    def step(M: Array, i: Array) -> tuple[Array, None]:
+        rows, columns = (lax.dynamic_slice_in_dim(M, i * n, n, axis) for axis in (1, 2))
+        pivot = inverse(lax.dynamic_slice_in_dim(rows, i * n, n, 2).transpose(1, 2, 0))
+        rows = pivot.transpose(2, 0, 1) @ jnp.where(blocks == i, identities, rows)
+        rest = jnp.where(blocks == i, 0, M) - columns @ rows
+        return lax.dynamic_update_slice_in_dim(rest, rows, i * n, 1), None
+
+    return lax.scan(step, matrix.transpose(2, 0, 1), jnp.asarray(blocks[::n]))[0].transpose(1, 2, 0)
 
 
 def eliminate(matrix: Float[Array, "n k"], count: int) -> Float[Array, "n k-count"]:
