@@ -116,6 +116,9 @@ def local_errors(
     # A state that large forces hold near rest is mostly rounding.
     peaks, whole = abs(states).max(axis=(0, 1)), jnp.eye(states.shape[-1], dtype=shares.dtype)
     rounding = motion_rounding(motion.system, motion.T, whole, peaks, motion.energy)
+    # Terms that cancel inside f leave theirs too.
+    inside = motion.system._rounding(motion.T / 2, states[0, 0], U[0, 0])
+    rounding += 4 * motion.T * jnp.nan_to_num(inside, posinf=0)
     weight = jnp.where(misses, epsilon(shares.dtype) ** -0.25, 1)
     errors = jnp.maximum(collocation.tails(states[:, 1:]) - rounding, 0)
     errors += weight * jnp.maximum(defects - rounding, 0)

@@ -180,8 +180,9 @@ def test_a_plain_call_refines_its_mesh_around_a_narrow_feature(force):
     assert checked_miss(plan, *replay_oscillator(plan)) < 1e-6
 
 
+@pytest.mark.slow
 def test_plain_and_batched_calls_take_the_same_plan_from_the_optimiser():
-    # The cheapest of the minima that a Duffing spring has here, and a swing that must come late.
+    # A Duffing spring that has several minima here, and a swing that must come late.
     points = np.array([[1, 1, 0, 5, 99, 0, 0, 2, 2], [0, 1, 9.81, 0, 99, 0, 0, np.pi, 8]] * 4)
     values, plans = in_a_batch(points, np.tile([0, 0, 1.0, 0], (8, 1)))
     assert plans.ok.all()

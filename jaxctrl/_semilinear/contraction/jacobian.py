@@ -17,6 +17,7 @@ from jaxctrl._semilinear.contraction.kernel import Kernel, build_kernel, kernel_
 from jaxctrl._semilinear.contraction.sampling import spread_over, tabulate
 from jaxctrl._semilinear.contraction.suprema import upper_peak
 from jaxctrl._systems.bilinear import BilinearSystem
+from jaxctrl._systems.nonlinear import require_matrices
 from jaxctrl._systems.semilinear import SemilinearSystem
 from jaxctrl._systems.summaries import batch_summary, is_printable, summary
 from jaxctrl._tracing.arrays import is_double, is_traced
@@ -84,6 +85,7 @@ def contraction_jacobian(plan: Plan, *, resolution: int | None = None) -> Contra
           radius     0.00053293
     """
     require_one_plan(plan, "contraction_jacobian")
+    require_matrices(plan.system)
     if not is_traced(plan.status) and (status := Status(int(plan.status))) != Status.OK:
         raise ValueError(f"The plan failed ({status.name}), so it has no motion to linearise at.")
     path, resolution = plan._path, read_resolution(resolution)
