@@ -50,7 +50,7 @@ def shifts(
     parts, edges = _parts(*lax.stop_gradient((jumps, t0, t)), jnp), lax.stop_gradient(edges)
     order = jnp.argsort(parts)
     own = order[_nearest(parts[order], edges, jnp)]
-    # A bounded input that jumps across its bound has a second edge about this near.
+    # An edge lies at its jump only to rounding, and an adaptive mesh may crowd others against it.
     near = abs(parts[own] - edges) <= epsilon(edges.dtype) ** (2 / 3)
     moves = near & (parts[own] < 1) & (edges > 0) & (edges < 1)
     return variation(jnp.where(moves, jumps[own], 0))

@@ -43,27 +43,21 @@ def on_a_mesh(
     resolution: int | None,
     *,
     traced: bool,
-    first: Float[Array, " edges"] | None = None,
     t0: Float[Array, ""] | float = 0,
 ) -> Result:
     """Call `solve(edges)`, and split the intervals whose excess is above 1 until none is left.
 
     `solve` returns its result and each interval's error over what is allowed. It must judge its own
     result, because the mesh may stay too coarse. With `resolution`, or if `traced`, it is called
-    once, on equal intervals that are cut at the system's jumps between t0 and T. Without
-    `resolution`, the mesh `first` replaces those to start from.
+    once, on equal intervals that are cut at the system's jumps between t0 and T.
     """
     dtype = real_dtype(system._dtype)
-    if traced and resolution is None and first is not None:
-        return solve(first)[0]
     if resolution is not None or traced:
         count = resolution or max(needed_intervals(system, T) or _BLIND_INTERVALS, FEWEST_INTERVALS)
         return solve(jax.device_put(first_mesh(system, t0, T, count, dtype)))[0]
 
     unknowns = len(rule(dtype).nodes) * system.order * system._size
-    edges = np.unique(
-        first_mesh(system, t0, T, FEWEST_INTERVALS, dtype) if first is None else first
-    )
+    edges = np.unique(first_mesh(system, t0, T, FEWEST_INTERVALS, dtype))
     most = max(min(_MOST_INTERVALS, MOST_ENTRIES / unknowns**2), FEWEST_INTERVALS, len(edges) - 1)
     result, excess = solve(_padded(edges, most))
     for _ in range(_MOST_ROUNDS):

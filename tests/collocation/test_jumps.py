@@ -42,7 +42,7 @@ def test_the_energy_has_its_derivative_in_the_time_of_a_jump():
 
 
 def test_a_batch_has_an_edge_at_each_members_jump():
-    # On an equal edge, a rounding to either side of one, and in the first and last panel.
+    # On an equal edge, a rounding to either side of one, and in the first and last interval.
     times = np.array([1.0, 1.5, np.nextafter(1.5, 0), np.nextafter(1.5, 2), 1e-7, 3 - 1e-7, np.nan])
     plans = jax.jit(jax.vmap(lambda s: jc.steer(leak(s), 1, 0, 3, throw=False)))(times)
     np.testing.assert_allclose(plans.energy[:-1], exact_energy(times[:-1]), rtol=1e-13)
@@ -152,5 +152,5 @@ def test_eigenvalues_are_asked_for_once_for_the_whole_mesh_on_a_gpu():
     traced = jax.jit(lambda s: jc.transition_matrix(leak(s), 3, resolution=6)).trace(1.0)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     (call,) = (line for line in text.splitlines() if "custom_call" in line and "eig" in line)
-    # Seven samples of A on each of ten panels.
+    # Seven samples of A on each of ten intervals.
     assert "tensor<70x1x1xf64>" in call

@@ -258,7 +258,7 @@ def test_the_published_time_varying_problem():
     assert scipy_miss(plan, rate) < 1e-9
 
 
-# The second switch falls between the start of a panel and its first node.
+# The second switch falls between the start of an interval and its first node.
 @pytest.mark.parametrize("at", [1.234, 1.1255])
 def test_the_mesh_finds_a_switch_and_a_fixed_mesh_says_that_it_cannot(at):
     system, rate = varying(1.0, switch=30.0, at=at)
