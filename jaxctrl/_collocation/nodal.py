@@ -1,6 +1,5 @@
 """A motion kept as values at the nodes of a mesh, and how well the mesh resolves it."""
 
-import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,19 +17,7 @@ from jaxctrl._plans.plan import Path
 from jaxctrl._tracing.arrays import epsilon, is_double
 
 
-class MeshedPath(Path):
-    """A motion that was found on a mesh."""
-
-    @abc.abstractmethod
-    def mesh(self) -> Float[Array, " P+1"]:
-        """The edges that it was asked to have."""
-
-    def junction_times(self) -> Float[Array, " junctions"]:
-        jumps = self.system._jumps
-        return super().junction_times() if jumps is None else jnp.asarray(jumps, self.T.dtype)
-
-
-class NodalPath(MeshedPath):
+class NodalPath(Path):
     """On each interval, the input and the state are the polynomials through these values."""
 
     edges: Float[Array, " P+1"]
@@ -38,8 +25,9 @@ class NodalPath(MeshedPath):
     # The state at the start of the interval, and then at its nodes.
     states: Inexact[Array, "P q+1 N"]
 
-    def mesh(self) -> Float[Array, " P+1"]:
-        return self.edges
+    def junction_times(self) -> Float[Array, " junctions"]:
+        jumps = self.system._jumps
+        return super().junction_times() if jumps is None else jnp.asarray(jumps, self.T.dtype)
 
     def input(self, t: Float[Array, ""]) -> Inexact[Array, " m"]:
         return self._interpolate(collocation.rule(t.dtype).nodes, self.inputs, t)

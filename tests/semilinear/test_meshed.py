@@ -203,7 +203,7 @@ def test_hovering_lands_on_targets_of_any_size():
     exact = 9.81**2 * horizons + 12 * targets**2 / horizons**3
     np.testing.assert_allclose(in_a_batch(points, shapes)[1].energy, exact, rtol=1e-12)
     np.testing.assert_allclose([plan.energy for plan in plain], exact, rtol=1e-12)
-    assert all(len(plan._path.mesh()) == 9 for plan in plain)
+    assert all(len(plan._path.edges) == 9 for plan in plain)
 
 
 @pytest.mark.parametrize("point", POINTS[1:4], ids=["iteration", "Newton", "optimiser"])
