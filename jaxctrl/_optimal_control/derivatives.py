@@ -15,7 +15,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jaxctrl._optimal_control.interior_point import as_point
+from jaxctrl._optimal_control.newton import as_point
 from jaxctrl._optimal_control.problem import Problem
 from jaxctrl._optimal_control.riccati import Newton, Spring
 from jaxctrl._optimal_control.search import Minimum

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctrl._optimal_control.riccati import Step
-from jaxctrl._optimal_control.transcription import Program, Values
+from jaxctrl._optimal_control.transcription import Point, Program, Values
 from jaxctrl._tracing.arrays import epsilon
 
 _Scalar = Float[Array, ""]
@@ -30,12 +31,15 @@ class Measure(NamedTuple):
     objective: _Scalar
     cost: _Scalar
     penalty: _Scalar
+    # The constraints' values times multipliers, which with the objective make the Lagrangian.
+    work: _Scalar
 
 
 class Merit(NamedTuple):
     """A barrier problem, or its penalised form."""
 
     weights: Gaps
+    stage_weights: Float[np.ndarray, "s 1 1"]
     barrier: _Scalar
     restoring: Bool[Array, ""]
     eases: Gaps
@@ -50,7 +54,9 @@ class Merit(NamedTuple):
         )
         is_penalised = restoring & (jnp.arange(len(is_loose)) < len(program.sizes.rows))[:, None]
         eases = released + is_loose * _EASE * barrier
-        return Merit(weights, barrier, restoring, eases, is_loose, is_penalised)
+        return Merit(
+            weights, program.stage_weights(), barrier, restoring, eases, is_loose, is_penalised
+        )
 
     def gaps(self, values: Values) -> Gaps:
         return values.gaps + self.eases
@@ -66,7 +72,8 @@ class Merit(NamedTuple):
         """By how much the slacks differ from the gaps. For a far limit, that is mostly rounding."""
         return (self.gaps(values) - slacks) / jnp.maximum(slacks / 64, 1)
 
-    def measure(self, values: Values, slacks: Gaps) -> Measure:
+    def measure(self, values: Values, slacks: Gaps, point: Point) -> Measure:
+        """Of `point`, only the multipliers are read."""
         slacks = self.best_slacks(values, slacks)
         off, ends = self.off(values, slacks), values.ends
         violation = abs(values.defects).sum() / len(values.defects)
@@ -77,7 +84,13 @@ class Merit(NamedTuple):
             self.weights * self.is_penalised * off * off
         ).sum() + self.restoring * ends @ ends
         barrier = self.barrier * (self.weights * jnp.log(slacks)).sum()
-        return Measure(violation, values.cost + squares / 2 - barrier, values.cost, squares / 2)
+        work = (self.stage_weights * point.costates * values.defects).sum()
+        work += ~self.restoring * (
+            point.multipliers @ ends - (self.weights * point.duals * off).sum()
+        )
+        return Measure(
+            violation, values.cost + squares / 2 - barrier, values.cost, squares / 2, work
+        )
 
     def slope(self, values: Values, slacks: Gaps, step: Step, change: Gaps) -> _Scalar:
         """Of the objective apart from the cost, along a step in which the slacks `change`."""
@@ -126,8 +139,12 @@ def line_search(
         is_rounding = (there.violation < eps**0.55) & (
             abs(there.objective - objective) < 1e3 * noise
         )
+        # Near a minimum, a good step may raise both the violation and the objective (the Maratos
+        # effect), but it lowers the Lagrangian.
+        gain, promised = objective + here.work - there.objective - there.work, here.work - slope
+        is_near = (there.violation < 1e-4) & (promised > 0) & (gain > length * promised / 4)
         is_finite = jnp.isfinite(there.violation + there.objective)
-        is_accepted = is_finite & ((improves & passes) | is_rounding)
+        is_accepted = is_finite & ((improves & passes) | is_near | is_rounding)
         met_nan = line.met_nan | (~is_finite & jnp.isfinite(slope))
         return Line(length, line.halvings + 1, there, is_accepted, is_descent, met_nan)
 

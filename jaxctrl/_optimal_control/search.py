@@ -113,7 +113,13 @@ def solve_round(problem: Problem, aims: Aims, trial: Trial) -> tuple[Found, Tria
     verdict = judge(program, motion, run, aims.tol)
     errors, is_coarse = errors_of(program, state, motion, run, verdict, aims)
     blamed, is_defined = blame(program, state, run), jnp.isfinite(run.local).all()
-    is_doubtful = (state.outcome == Outcome.INFEASIBLE) & (blamed.sum() > 4) & is_continuous
+    is_infeasible = state.outcome == Outcome.INFEASIBLE
+    # A mesh that only just admits a solution gives huge multipliers, on which the method stalls.
+    is_cramped = (
+        (state.outcome == Outcome.STALLED) & ~state.phase.restoring & (errors.loss.total > 1)
+    )
+    is_cramped &= state.measure.violation < epsilon(dtype) ** 0.25
+    is_doubtful = ((is_infeasible & (blamed.sum() > 4)) | is_cramped) & is_continuous
     misfits = _misfits(program, point, motion, trial)
     findings = _Findings(state.outcome, is_valid, is_defined, is_coarse, is_doubtful, *misfits)
     plan = verdict.landing.plan(
@@ -142,7 +148,7 @@ def solve_round(problem: Problem, aims: Aims, trial: Trial) -> tuple[Found, Tria
     # If the mesh is too small for both, the promise comes before the last digits of the cost.
     thrift = jnp.where(verdict.landing.misses, 16.0**-trial.rounds, 1).astype(dtype)
     advice = Advice(
-        jnp.where(findings.is_solved, errors.parts(thrift), blamed),
+        jnp.where(is_infeasible, blamed, errors.parts(thrift)),
         saturation_times(problem, motion),
     )
     is_rough = errors.excess > 1

@@ -24,6 +24,7 @@ from jaxctrl._optimal_control.problem import (
 )
 from jaxctrl._optimal_control.riccati import Linearisation
 from jaxctrl._optimal_control.stacks import everywhere, mix
+from jaxctrl._tracing.arrays import epsilon
 
 # On one mesh, the part of a free horizon that can stretch does so by at most this factor.
 MOST_STRETCH = 64
@@ -93,13 +94,21 @@ class Program(NamedTuple):
 
     def metric(self) -> Float[Array, "s+1 1 K"]:
         """The weights of the points in a mean square over the horizon."""
-        return self.problem.rule.on_points(self.shares * self._weights())
+        return self.problem.rule.on_points(self.shares * self.stage_weights())
 
     def limits(self) -> Float[Array, "2 q"]:
         """Those of the problem's rows, and then of the stretch."""
         limits = jnp.stack(self.problem.limits())
-        is_open = jnp.isinf(limits)
-        limits = jnp.where(is_open, limits, jnp.where(is_open, 0, limits) / self.sizes.rows)
+        # A number such as 1e300 stands for no limit.
+        is_open = (
+            limits * np.array([[-1], [1]], limits.dtype)
+            > self.sizes.rows / epsilon(limits.dtype) ** 1.25
+        )
+        limits = jnp.where(
+            is_open,
+            lax.stop_gradient(limits) * np.inf,
+            jnp.where(is_open, 0, limits) / self.sizes.rows,
+        )
         if (horizon := self.problem.specification.free_time) is None:
             return limits
         reach = jnp.clip(jnp.stack(horizon), 0, 2 * MOST_STRETCH * self.edges[-1])
@@ -163,7 +172,7 @@ class Program(NamedTuple):
         return self._gaps(everywhere(self._rows)(self.on_points(point), self._clock()))
 
     def lagrangian(self, point: Point) -> Float[Array, ""]:
-        values, weights = self.evaluate(point), self._weights()
+        values, weights = self.evaluate(point), self.stage_weights()
         return (
             values.cost
             + (weights * point.costates * values.defects).sum()
@@ -174,7 +183,7 @@ class Program(NamedTuple):
     def linearise(self, point: Point) -> tuple[Values, Linearisation]:
         """The values and their derivatives, and those of the Lagrangian, point by point."""
         rule, Z, clock = self.problem.rule, self.on_points(point), self._clock()
-        n, weights = point.states.shape[1], self._weights()
+        n, weights = point.states.shape[1], self.stage_weights()
         factors = weights * jnp.pad(point.costates, ((0, 0), (0, 1), (0, 0)), constant_values=1)
         nodes, F, *second = everywhere(_expanded(self._node))(
             factors, Z[rule.evaluated], clock[rule.evaluated]
@@ -204,7 +213,7 @@ class Program(NamedTuple):
     def _dual_units(self) -> Float[Array, "q 1"]:
         return (self.sizes.rows * lax.stop_gradient(self.edges[-1]) / self.sizes.cost)[:, None]
 
-    def _weights(self) -> np.ndarray:
+    def stage_weights(self) -> np.ndarray:
         return self.problem.rule.weights.astype(self.edges.dtype)[:, None, None]
 
     def _clock(self) -> Float[Array, "s+1 4 K"]:
@@ -261,7 +270,7 @@ class Program(NamedTuple):
         rule, X = self.problem.rule, Z[:, : nodes.shape[1] - 1]
         # Differences lose less to rounding than the states themselves.
         slopes = X[1:] if rule.discrete else mix(rule.slopes[:, 1:], X[1:] - X[0])
-        cost = (self._weights()[:, 0] * nodes[:, -1]).sum() + ends[-1][-1]
+        cost = (self.stage_weights()[:, 0] * nodes[:, -1]).sum() + ends[-1][-1]
         equalities = jnp.concatenate([end[:-1] for end in ends])
         return Values(cost, nodes[:, :-1] - slopes, equalities, self._gaps(rows))
 

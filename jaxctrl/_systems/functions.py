@@ -1,5 +1,6 @@
 """The functions that users write into costs, constraints, targets and guesses."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,9 @@ def read_function(
 ) -> Formula:
     """`finish` of the function's result, in the system's type. Its arguments are t, T, x or u."""
     require_real(system, f"A function {form}")
+    if isinstance(function, jax.tree_util.Partial):
+        # Its structure names the function, so each new lambda would compile the solver again.
+        function = functools.partial(function.func, *function.args, **function.keywords)
     name, arguments = form.removesuffix(")").split("(")
     dtype, sizes = system._dtype, {"x": system._size, "u": system._inputs}
     kinds = (

@@ -163,3 +163,37 @@ def test_single_precision_lands_within_its_own_tolerance():
     )
     assert float(plan.energy) == pytest.approx(float(exact.energy), rel=3e-3)
     assert jc.verify(plan).ok
+
+
+def test_new_lambdas_with_the_same_formulas_share_compiled_code(monkeypatch):
+    structures = []
+
+    def record(problem, tol, options, guess):
+        structures.append(jax.tree.structure((problem, guess)))
+        raise StopIteration
+
+    monkeypatch.setattr("jaxctrl._steering.request.optimal_plan", record)
+    for c in (1.5, 2.5):
+        options = {
+            "output": lambda x, c=c: c * x,
+            "cost": jc.Cost(lambda t, x, u, c=c: c * u @ u, lambda T, x, c=c: c * x @ x),
+            "constraints": [jc.constraints.path(lambda t, x, u, c=c: x - c)],
+            "guess": lambda t, c=c: (c * t, c),
+        }
+        with pytest.raises(StopIteration):
+            jc.steer(jc.SecondOrderSystem(0, 1), 0, 1, 1, **options)
+    assert structures[0] == structures[1]
+
+
+@SLOW
+def test_a_huge_bound_is_no_bound():
+    plan = jc.steer(CART, [0, 0], [1, 0], 1, constraints=[inputs(-1e300, 5)])
+    open_below = jc.steer(CART, [0, 0], [1, 0], 1, constraints=[inputs(None, 5)])
+    assert 12 < plan.energy == open_below.energy
+
+
+@SLOW
+def test_bounds_are_not_blamed_for_a_target_that_no_input_reaches():
+    half_driven = jc.LinearSystem(-np.eye(2), [1, 0])
+    plan = jc.steer(half_driven, [0, 0], [1, 1], 1, constraints=[inputs(-9, 9)], throw=False)
+    assert plan.status == jc.Status.UNREACHABLE
