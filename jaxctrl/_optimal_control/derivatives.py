@@ -40,6 +40,10 @@ def program_of(problem: Problem, minimum: Minimum) -> Program:
         is_event &= (edges > 0) & (edges < edges[-1])
         own = variation(jnp.where(jnp.isfinite(events), events, 0))[distances.argmin(axis=1)]
         moves = jnp.where(is_event, own, moves)
+        if problem.is_free:
+            # The part that stretches begins at an event, and moves along with it.
+            stretches = Program.of(problem, edges, minimum.sizes).moves > 0
+            moves = jnp.where(stretches, moves[jnp.argmax(stretches) - 1], moves)
     return Program.of(problem, edges + moves, minimum.sizes)
 
 

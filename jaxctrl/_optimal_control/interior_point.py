@@ -102,7 +102,7 @@ def _iterate(
     is_least = error < here.penalty / 16 + eps**0.7
     is_least |= is_stuck & ~line.met_nan & (here.violation < 1e-3)
     outcomes = {
-        Outcome.CONVERGED: (is_last & (error < eps**0.5)) | (settled > 4),
+        Outcome.CONVERGED: (is_last & (error < eps**0.6)) | (settled > 4),
         Outcome.INFEASIBLE: phase.restoring & is_least & (here.penalty > 8 * excuse),
         Outcome.UNBOUNDED: is_far & (values.cost < -1e3),
         Outcome.NOT_FINITE: ~jnp.isfinite(here.violation + here.objective)

@@ -28,7 +28,11 @@ def first_edges(problem: Problem, count: int) -> Float[Array, " count+1"]:
     if problem.rule.discrete:
         return jnp.minimum(np.arange(count + 1, dtype=dtype), problem.T)
     equal = count - len(events)
-    edges = problem.T * np.linspace(0, 1, equal + 1, dtype=dtype)
+    T = problem.T
+    if (horizon := problem.specification.free_time) is not None:
+        # Only what follows the last waypoint can stretch.
+        T = jnp.maximum(T, jnp.minimum(1.25 * problem.last_waypoint(), horizon.high))
+    edges = T * np.linspace(0, 1, equal + 1, dtype=dtype)
     if not len(events):
         return edges
     return choose_edges(edges, jnp.zeros(equal, dtype), None, events, np.False_, count)

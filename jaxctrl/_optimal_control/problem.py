@@ -72,6 +72,10 @@ class Problem(NamedTuple):
         constraints, none = self.specification.constraints, jnp.zeros(0, self.T.dtype)
         return Bounds(none, none) if constraints is None else constraints.limits()
 
+    def last_waypoint(self) -> _Scalar:
+        """Its time, or 0."""
+        return self.events()[: len(self.waypoints)].max(initial=0)
+
     def events(self) -> Float[Array, " events"]:
         """The times that must be edges of the mesh: those of the waypoints, and then of jumps."""
         jumps = self.system._jumps

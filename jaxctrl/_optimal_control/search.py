@@ -18,6 +18,7 @@ from jaxctrl._optimal_control.verdict import is_beyond_precision, judge
 from jaxctrl._plans.landing import Landing
 from jaxctrl._plans.plan import Path, Plan
 from jaxctrl._plans.status import Status
+from jaxctrl._systems.options import default_tolerance
 from jaxctrl._tracing.arrays import epsilon
 from jaxctrl._tracing.loops import select
 
@@ -120,7 +121,7 @@ def solve_round(problem: Problem, aims: Aims, trial: Trial) -> tuple[Found, Tria
     )
     is_cramped &= state.measure.violation < epsilon(dtype) ** 0.25
     is_doubtful = ((is_infeasible & (blamed.sum() > 4)) | is_cramped) & is_continuous
-    misfits = _misfits(program, point, motion, trial)
+    misfits = _misfits(program, point, motion, state.measure.cost, trial)
     findings = _Findings(state.outcome, is_valid, is_defined, is_coarse, is_doubtful, *misfits)
     plan = verdict.landing.plan(
         cast(Path, None),
@@ -239,7 +240,9 @@ def _lengthened(program: Program, state: State, trial: Trial, following: Trial) 
     )
 
 
-def _misfits(program: Program, point: Point, motion: Motion, trial: Trial) -> tuple[Array, Array]:
+def _misfits(
+    program: Program, point: Point, motion: Motion, cost: _Scalar, trial: Trial
+) -> tuple[Array, Array]:
     """Whether the units were far off for this motion, and whether it has grown beyond reason."""
     problem, eps = program.problem, epsilon(program.edges.dtype)
     peaks = jnp.append(abs(motion.states).max((0, 2)), abs(motion.inputs).max((0, 2)))
@@ -249,10 +252,13 @@ def _misfits(program: Program, point: Point, motion: Motion, trial: Trial) -> tu
     is_boundless = (peaks / trial.estimate).max() > eps**-0.7
     if (horizon := problem.specification.free_time) is not None:
         T, stretch = motion.edges[-1], point.stretch[0]
-        is_misfit |= (stretch > MOST_STRETCH / 8) | (
-            (stretch < 8 / MOST_STRETCH) & (horizon.low * 1.001 < T)
+        lowest = jnp.maximum(horizon.low, problem.last_waypoint()) * (
+            1 + default_tolerance(T.dtype)
         )
-        is_boundless |= ((T > 1e4 * problem.T) & (horizon.high == np.inf)) | (
-            (T < 1e-6 * problem.T) & (horizon.low == 0)
+        is_misfit |= (stretch > MOST_STRETCH / 8) | ((stretch < 8 / MOST_STRETCH) & (lowest < T))
+        # A cost that falls towards zero soon stops pulling at the horizon.
+        far = jnp.where(abs(cost) < eps**0.25, 32, 1e4) * problem.T
+        is_boundless |= ((far < T) & (horizon.high == np.inf)) | (
+            (T < 1e-6 * problem.T) & (lowest == 0)
         )
     return is_misfit, is_boundless

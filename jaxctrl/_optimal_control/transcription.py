@@ -25,6 +25,7 @@ from jaxctrl._optimal_control.problem import (
 from jaxctrl._optimal_control.riccati import Linearisation
 from jaxctrl._optimal_control.stacks import everywhere, mix
 from jaxctrl._tracing.arrays import epsilon
+from jaxctrl._tracing.loops import select
 
 # On one mesh, the part of a free horizon that can stretch does so by at most this factor.
 MOST_STRETCH = 64
@@ -75,10 +76,10 @@ class Program(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, edges: Float[Array, " K+1"], sizes: Sizes) -> "Program":
-        """Edges up to the last waypoint, or the last jump well before the end, do not stretch."""
+        """Edges up to the last waypoint, or the last jump before the end, do not stretch."""
         known, events = lax.stop_gradient((edges, problem.events()))
         count = len(problem.waypoints)
-        holds = (np.arange(len(events)) < count) | (events < known[-1] * (1 - 1 / 32))
+        holds = (np.arange(len(events)) < count) | (events < known[-1] * (1 - 1e-3))
         moves = jnp.maximum(known - jnp.max(events, initial=0, where=holds), 0)
         places = jnp.argmin(abs(known[1:] - events[:count, None]), axis=1)
         return Program(problem, edges, moves, sizes, jnp.append(places, len(edges) - 2))
@@ -112,7 +113,10 @@ class Program(NamedTuple):
         if (horizon := self.problem.specification.free_time) is None:
             return limits
         reach = jnp.clip(jnp.stack(horizon), 0, 2 * MOST_STRETCH * self.edges[-1])
-        stretch = 1 + (reach - self.edges[-1]) / self.moves[-1]
+        # A last waypoint at the longest horizon leaves nothing to stretch.
+        length = self.moves[-1]
+        stretch = 1 + (reach - self.edges[-1]) / jnp.where(length > 0, length, 1)
+        stretch = jnp.where(length > 0, stretch, np.array([0.5, 1.5], length.dtype))
         return jnp.hstack([limits, jnp.clip(stretch, 1 / MOST_STRETCH, MOST_STRETCH)[:, None]])
 
     def is_strict(self) -> Bool[Array, " q"]:
@@ -128,10 +132,12 @@ class Program(NamedTuple):
         applies = jnp.isfinite(self.limits())[:, None, :, None] & (self.shares > 0)
         if not problem.rule.discrete:
             return jnp.repeat(applies, len(problem.rule.points), axis=1)
-        # No input acts at the end of a step, so a row that reads the input does not apply there.
+        # A step's end is the next one's start. At T no input acts, so rows that read it are out.
         unknown = jnp.full_like(self.sizes.inputs, jnp.nan)
         reads = jnp.isnan(problem.rows(problem.T, problem.task.start.ravel(), unknown))
-        return jnp.concatenate([applies, applies & ~reads[:, None]], axis=1)
+        return jnp.concatenate(
+            [applies, applies & ~reads[:, None] & (self.edges[1:] == self.edges[-1])], axis=1
+        )
 
     def point(self, motion: Motion) -> Point:
         """A motion on this mesh."""
@@ -231,10 +237,17 @@ class Program(NamedTuple):
     def _node(self, z: Float[Array, " n+m"], clock: Float[Array, " 4"]) -> Float[Array, " n+1"]:
         """The rates of the states and of the cost, per interval."""
         problem, (t, h, x, u) = self.problem, self._unpack(z, clock)
+        kept = x
+        if problem.rule.discrete:
+            # The user's functions may have no derivative at the input of an empty step.
+            x, u = select(h > 0, (x, u), lax.stop_gradient((x, u)))
         rate, cost = h * problem.system._rate(t, x, u), h * problem.running_cost(t, x, u)
         cost = cost / self.sizes.cost
         if problem.rule.discrete:
-            rate, cost = jnp.where(h > 0, rate, x), jnp.where(h > 0, cost, (z[len(x) :] ** 2).sum())
+            rate, cost = (
+                jnp.where(h > 0, rate, kept),
+                jnp.where(h > 0, cost, (z[len(x) :] ** 2).sum()),
+            )
         return jnp.append(jnp.pad(rate / self.sizes.states, (0, int(problem.is_free))), cost)
 
     def _rows(self, z: Float[Array, " n+m"], clock: Float[Array, " 4"]) -> Float[Array, " q"]:

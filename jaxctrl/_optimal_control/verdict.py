@@ -108,17 +108,22 @@ def _violations(
     constraints, K = problem.specification.constraints, run.times.shape[1]
     if constraints is None:
         return None, jnp.zeros(K, peaks.dtype)
-    z, u = (each.mT.reshape(run.times.size, -1) for each in (run.states, run.inputs))
-    broken = violations(
-        constraints, run.times.ravel(), z, u, problem.rule.discrete, problem.scale, problem.task
+    t, z, u = (
+        each.mT.reshape(run.times.size, -1) for each in (run.times[:, None], run.states, run.inputs)
     )
-    broken = broken.reshape(*run.times.shape, broken.shape[1]).max(axis=0)
-    broken = jnp.where(program.shares[:, None] > 0, broken, 0)
+    is_discrete = problem.rule.discrete
+    if is_discrete:
+        # Each step's first state with its input, and then the last state.
+        t, (z, u) = program.edges, (jnp.vstack([each[:K], each[-1:]]) for each in (z, u))
+    broken = violations(constraints, t.ravel(), z, u, is_discrete, problem.scale, problem.task)
+    parts = (
+        broken[:K] if is_discrete else broken.reshape(*run.times.shape, broken.shape[1]).max(axis=0)
+    )
     waypoints = [
         waypoint_violation(point, run.states[-1, :, place], peaks, problem.scale)[None]
         for point, place in zip(problem.waypoints, program.places[:-1], strict=True)
     ]
-    return jnp.concatenate([broken.max(axis=0), *waypoints]), broken.max(axis=1, initial=0)
+    return jnp.concatenate([broken.max(axis=0), *waypoints]), parts.max(axis=1, initial=0)
 
 
 def _finite(error: Array) -> Array:

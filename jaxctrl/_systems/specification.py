@@ -108,19 +108,15 @@ def read_specification(
     limits = read_constraints(system, constraints, given)
     if is_complex(objective) and (is_free or limits is not None):
         raise ValueError("With constraints or a free time, the cost must be real.")
-    free_time = _read_limits(T, limits, system._dtype) if is_free else None
+    free_time = _read_limits(T, system._dtype) if is_free else None
     return Specification(objective, limits, free_time), horizon
 
 
-def _read_limits(T: FreeTime, constraints: Constraints | None, dtype: np.dtype) -> Bounds:
-    times = [] if constraints is None else [each.t for each in constraints.waypoints]
-    xp: Any = jnp if is_traced((T, times)) else np
+def _read_limits(T: FreeTime, dtype: np.dtype) -> Bounds:
+    xp: Any = jnp if is_traced(T) else np
     low, high = (xp.asarray(side, dtype) for side in T._limits())
     guess = xp.asarray(T.guess, dtype)
     is_valid = (low >= 0) & (low <= guess) & (guess <= high)
-    # The motion must last until its last waypoint.
-    for t in map(xp.asarray, times):
-        low = xp.where(t > low, t, low)
     sides = xp.where(is_valid, low, np.nan), high
     return Bounds(*(cast(read(side, "A free time", finite=False), dtype) for side in sides))
 

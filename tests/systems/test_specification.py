@@ -91,11 +91,6 @@ def test_further_rows_of_a_function_output_are_its_derivatives_in_time():
     assert_array_equal(task.reached(Z), [5, 22])
 
 
-def test_a_free_time_lasts_until_the_last_waypoint():
-    free = posed(T=jc.FreeTime(2, 0.5), constraints=waypoint(1.5, [0, 0])).free_time
-    assert (free.low, free.high) == (1.5, np.inf)
-
-
 def test_a_guess_of_the_position_gives_the_velocity():
     guess = read_guess(PLANE, lambda t: ([t**2, jnp.sin(t)], 0))
     assert_allclose(guess(2.0), [4, np.sin(2), 4, np.cos(2), 0, 0], rtol=1e-15)
