@@ -45,7 +45,8 @@ from jaxctrl._tracing.low_optimisation import lightly_compiled
 from jaxctrl._tracing.orders import differentiable_up_to
 
 _USUAL_INTERVALS, _MOST_INTERVALS, _GROWTH = 32, 8192, 4
-# The members of a batch that iterate together. A hopeless one holds up only these.
+# The members of a batch that iterate together on a CPU. More are hardly quicker, and would all wait
+# for a hopeless one.
 _CHUNK = 1
 # Further starts that a plain call tries if it has found no input.
 _RESTARTS = 12

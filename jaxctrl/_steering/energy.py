@@ -75,8 +75,8 @@ def minimum_energy(
         )
     if x1 is None or callable(output) or isinstance(T, FreeTime):
         raise ValueError(
-            "minimum_energy needs a target x1, a matrix as its output and a fixed T; for a free "
-            "end, a function or a free time, take the energy of steer(...)."
+            "minimum_energy needs a target x1, a matrix as its output and a fixed T; only steer "
+            "takes a free end, a function or a free time."
         )
     if not isinstance(system, TimeInvariantSystem):
         options = {"output": output, "scale": scale, "resolution": resolution, "throw": throw}
