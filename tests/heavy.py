@@ -49,11 +49,26 @@ HEAVY = {
         "test_both_methods_serve_both_kinds_of_time[True",
         "test_weights_are_optimised_for_the_input_that_minimises_the_cost",
     ],
+    "optimal_control/test_classics.py": ["test_bryson_and_denham", "test_the_price_of"],
+    "optimal_control/test_refine.py": [
+        "test_a_plan_that_cannot_land",
+        "test_a_traced_batch",
+        "test_a_weak_motor",
+        "test_bounded_steps",
+        "test_the_gradient_of_the_energy",
+    ],
     "test_docs.py": [
         f"test_the_examples_run[{page}.md"
         for page in (
             *("contraction", "costs", "gradients-and-batches", "networks", "nonlinear"),
-            *("refinement", "semilinear", "simulation", "sweeps", "time-varying"),
+            *(
+                "optimal-control",
+                "refinement",
+                "semilinear",
+                "simulation",
+                "sweeps",
+                "time-varying",
+            ),
         )
     ],
     "test_sweep.py": ["test_four_devices_in_one_process_or_two_give_the_results_of_one"],

@@ -76,6 +76,8 @@ def usual_count(problem: Problem, given_T: Any, resolution: int | None, guess: A
     """The number of intervals to start with. `given_T` may be known where `problem.T` is traced."""
     system = problem.system
     if system.discrete:
+        if resolution is None and is_traced(given_T) and isinstance(guess, Path):
+            resolution = _intervals_of(guess) or None
         return _count_steps(problem, given_T, resolution)
     events = len(problem.waypoints) + (0 if system._jumps is None else len(system._jumps))
     if resolution is not None:

@@ -82,6 +82,10 @@ def block_inverse(matrix: Float[Array, "sn sn K"], n: int) -> Float[Array, "sn s
 
 def eliminate(matrix: Float[Array, "n k"], count: int) -> Float[Array, "n k-count"]:
     """For [[A, B], [C, D]] with A of size `count`: [A⁻¹B; D - CA⁻¹B], NaN unless A > 0."""
+    if count > _MOST_ROWS:
+        W = factorisations.inverse_cholesky(matrix[:count, :count])
+        solved = W.T @ (W @ matrix[:count, count:])
+        return jnp.vstack([solved, matrix[count:, count:] - matrix[count:, :count] @ solved])
     index = np.arange(len(matrix), dtype=np.uint32)[:, None]
 
     def step(i: Any, M: Array) -> Array:

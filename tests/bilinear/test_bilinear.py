@@ -307,7 +307,7 @@ def test_the_demo_ends_in_the_papers_root_locus(capsys):
         (lambda s, x, p: jc.steer(s, x * 1j, x), "must be real"),
         (lambda s, x, p: jc.steer(s, x, x, 5), "Leave T out"),
         (lambda s, x, p: jc.steer(s, x, 1, output=x), "leave output out"),
-        (lambda s, x, p: jc.steer(s, x, x, cost=1), "leave cost out"),
+        (lambda s, x, p: jc.steer(s, x, x, cost=jc.QuadraticCost()), "T is missing"),
         (lambda s, x, p: jc.steer(s, x, x, q=1.5), "whole number"),
         (lambda s, x, p: jc.steer(s, x, x, K=[1, 2]), "one real number"),
         (lambda s, x, p: jc.steer(jc.LinearSystem(1, 1), 0, 1, 1, K=2), "for a bilinear system"),

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxctrl as jc
-from jaxctrl import _steering
 from jaxctrl._cli import demo, main
+from jaxctrl._steering import methods
 
 PNG = b"\x89PNG"
 # x'' = u from rest to rest over a unit distance, which costs 12.
@@ -209,7 +209,7 @@ def test_a_failure_to_steer_has_status_1_and_strict_json(run):
     ],
 )
 def test_bad_input_gets_one_sentence_before_any_work(run, monkeypatch, command, cause):
-    monkeypatch.setattr(_steering, "linear_plan", lambda *_: pytest.fail("Steered"))
+    monkeypatch.setattr(methods, "linear_plan", lambda *_: pytest.fail("Steered"))
     assert cause in run(command, 2)
 
 

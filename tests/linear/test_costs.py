@@ -205,13 +205,16 @@ def test_bad_costs_are_refused(cost, message):
         jc.steer(jc.LinearSystem(CART, PUSH), [1, 0], ZERO, 1, cost=jc.QuadraticCost(**cost))
 
 
-def test_other_kinds_of_system_and_endless_horizons_are_refused():
-    cart, cost = jc.LinearSystem(CART, PUSH), jc.QuadraticCost(1)
-    for system in jc.TimeVaryingSystem(CART, PUSH), jc.SemilinearSystem(cart, lambda t, x: x):
-        with pytest.raises(ValueError, match="time-invariant linear"):
-            jc.steer(system, [1, 0], ZERO, 1, cost=cost)
+def test_an_endless_horizon_is_refused():
     with pytest.raises(ValueError, match="must be finite"):
-        jc.steer(cart, [1, 0], ZERO, np.inf, cost=cost)
+        jc.steer(jc.LinearSystem(CART, PUSH), [1, 0], ZERO, np.inf, cost=jc.QuadraticCost(1))
+
+
+@pytest.mark.slow
+def test_the_optimiser_finds_the_same_cost_for_another_kind_of_system():
+    systems = jc.LinearSystem(CART, PUSH), jc.TimeVaryingSystem(CART, PUSH)
+    exact, found = (jc.steer(each, [1, 0], ZERO, 1, cost=jc.QuadraticCost(1)) for each in systems)
+    assert float(found.cost) == pytest.approx(float(exact.cost), rel=1e-9)
 
 
 @pytest.mark.parametrize(("state", "expected"), [(3, [3, 0]), ([3, 4], [3, 4])])
@@ -223,9 +226,10 @@ def test_above_order_one_a_weight_is_on_the_position_or_the_whole_state(state, e
     assert reference.tolist() == [[5], [0]]
 
 
-def test_refining_trades_the_cost_for_the_least_energy():
-    plan = jc.refine(steer(CART, PUSH, ZERO, [1, 0], 1))
-    assert plan.cost == plan.energy == pytest.approx(12, rel=1e-14)
+def test_refining_keeps_the_cost_unless_it_is_given_another():
+    plan = steer(CART, PUSH, ZERO, [1, 0], 1)
+    assert jc.refine(plan).cost == plan.cost > 13
+    assert jc.refine(plan, cost=jc.QuadraticCost()).energy == pytest.approx(12, rel=1e-14)
 
 
 def test_the_cost_is_printed_and_saved(tmp_path):

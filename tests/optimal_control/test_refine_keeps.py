@@ -58,3 +58,14 @@ def test_a_guess_must_fit_the_system():
         jc.steer(MASS, 0, [1, 0], 1, guess=other)
     with pytest.raises(ValueError, match="starts must be a positive"):
         jc.steer(MASS, 0, [1, 0], 1, starts=0)
+
+
+@pytest.mark.slow
+def test_many_inputs_saturate_each_on_its_own():
+    # Eight free masses, of which the first and the last are too weak for their distances.
+    distances, limit = np.array([1, *[0.5] * 6, -1]), 5
+    masses = jc.SecondOrderSystem(np.zeros((8, 8)), np.eye(8))
+    plan = jc.steer(masses, np.zeros(8), [distances, np.zeros(8)], 1)
+    saturated = limit**2 * (1 - 4 * np.sqrt(3 / 4 - 3 / limit) / 3)
+    energies = jc.refine(plan, bounds=(-limit, limit)).input_energy
+    np.testing.assert_allclose(energies, [saturated, *[3] * 6, saturated], rtol=1e-8)
