@@ -187,7 +187,9 @@ def test_plain_and_batched_calls_take_the_same_plan_from_the_optimiser():
     values, plans = in_a_batch(points, np.tile([0, 0, 1.0, 0], (8, 1)))
     assert plans.ok.all()
     for point, value, plan in zip(points[:2], values, members(plans), strict=False):
-        np.testing.assert_allclose(value, motion(point)[0], rtol=1e-6)
+        # A plain call may go on to a finer mesh, so its input is compared on that of the trace.
+        np.testing.assert_allclose(value, motion(point, 16)[0], rtol=1e-6)
+        assert value[0] == pytest.approx(float(motion(point)[1].energy), rel=1e-8)
         assert checked_miss(plan, *replay_oscillator(plan)) < 1e-6
 
 
