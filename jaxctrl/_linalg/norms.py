@@ -42,6 +42,11 @@ def squared_norm(array: Inexact[Array, "..."], axis: int | None = None) -> Float
     return jnp.sum((array * array.conj()).real, axis)
 
 
+def finite_size(array: Inexact[Array, "..."]) -> Float[Array, "..."]:
+    """The size of each entry, or zero where it is not finite."""
+    return jnp.where(jnp.isfinite(array), abs(array), 0)
+
+
 def norm_bound(matrix: Inexact[Array, "m n"]) -> Float[Array, ""]:
     """An upper bound on the spectral norm, from the largest row and column sums."""
     size = abs(matrix)

@@ -31,7 +31,7 @@ def descend(
     sizes = sizes_along(problem, motion, estimate, jnp.zeros_like(problem.T))
     program = Program.of(problem, motion.edges, sizes)
     first, eps = program.point(motion), epsilon(problem.T.dtype)
-    metric = problem.rule.weights.astype(problem.T.dtype)[:, None, None] * program.shares
+    metric = program.shares * program.stage_weights()
     length = jnp.sqrt((metric * first.inputs**2).sum()).clip(min=1e-3)
     root = jnp.sqrt(metric) / length
     # For the energy, this makes the cost half the squared length of the unknowns.

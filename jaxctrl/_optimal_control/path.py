@@ -50,7 +50,7 @@ class OptimalPath(Path):
         return self._at(finer(self._rule).points, self.states, t)
 
     def input_energy(self) -> Float[Array, " m"]:
-        weights = self._rule.weights.astype(self.T.dtype)[:, None, None] * jnp.diff(self.edges)
+        weights = self._rule.time_weights(self.edges)
         return (weights * self.inputs**2).sum((0, 2))
 
     def cost(self) -> Float[Array, ""] | None:

@@ -46,6 +46,10 @@ class Rule(NamedTuple):
     def inputs_at(self, parts: _Table) -> Float[np.ndarray, "parts s"]:
         return lagrange(self.points[1:], parts)
 
+    def time_weights(self, edges: Float[Array, " K+1"]) -> Float[Array, "s 1 K"]:
+        """The weights of a mesh's nodes in an integral over time."""
+        return jnp.diff(edges) * self.weights.astype(edges.dtype)[:, None, None]
+
     def hull(self) -> Float[np.ndarray, "s+1 s+1"]:
         """From values at the points to Bernstein coefficients, which bound the polynomial."""
         return np.linalg.inv(bernstein(self.stages, self.points))

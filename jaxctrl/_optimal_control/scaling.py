@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxctrl._linalg.norms import finite_size
 from jaxctrl._optimal_control.problem import Motion, Problem
 from jaxctrl._optimal_control.transcription import Sizes
 from jaxctrl._systems.bounds import clip
@@ -74,15 +75,15 @@ def sizes_along(
     def change(function: Callable[..., Array], *arguments: Array) -> Array:
         """How much a function of (t, x, u) changes when x and u do by their sizes."""
         of_x, of_u = jax.vmap(jax.jacfwd(function, (1, 2)))(*arguments)
-        return (_size(of_x) * states).sum(-1) + (_size(of_u) * inputs).sum(-1)
+        return (finite_size(of_x) * states).sum(-1) + (finite_size(of_u) * inputs).sum(-1)
 
     # At a motion that costs nothing the cost has no slope either, so it is taken further out.
     outward = clip(u + jnp.where(u < 0, -inputs, inputs) / 2, problem.input_bounds)
     T, last = motion.edges[-1], motion.states[-1, :, -1]
-    of_T, of_x = map(_size, jax.grad(problem.final_cost, (0, 1))(T, last))
+    of_T, of_x = map(finite_size, jax.grad(problem.final_cost, (0, 1))(T, last))
     cost = T * change(problem.running_cost, t, x, outward).mean() + of_x @ states
     if problem.is_free:
-        cost += T * (of_T + _size(jax.vmap(problem.running_cost)(t, x, u)).mean())
+        cost += T * (of_T + finite_size(jax.vmap(problem.running_cost)(t, x, u)).mean())
     tasks = [*(point.task for point in problem.waypoints), problem.task]
     ends = jnp.concatenate([_largest(jax.vmap(task.jacobian)(x)) @ states for task in tasks])
     ends = jnp.maximum(ends, abs(jnp.concatenate([task.target.ravel() for task in tasks])) / 8)
@@ -100,16 +101,12 @@ def _samples(problem: Problem, motion: Motion) -> tuple[Array, Array, Array]:
 
 
 def _peaks(problem: Problem, motion: Motion) -> Float[Array, " N+m"]:
-    peaks = _size(jnp.concatenate([motion.states, motion.inputs], axis=1)).max((0, 2))
+    peaks = finite_size(jnp.concatenate([motion.states, motion.inputs], axis=1)).max((0, 2))
     return peaks.at[: problem.states].max(abs(problem.task.start.ravel()))
 
 
 def _largest(samples: Array) -> Array:
-    return _size(samples).max(axis=0)
-
-
-def _size(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), abs(values), 0)
+    return finite_size(samples).max(axis=0)
 
 
 def _power_of_two(sizes: Array) -> Array:

@@ -142,7 +142,7 @@ def _assemble(problem: Problem, found: Found) -> tuple[Plan, dict[str, Any]]:
     motion = program_of(problem, minimum).motion(point)
     cost = energy = least_cost(found.cost, problem, minimum, ok, point)
     if problem.specification.objective is not None:
-        weights = rule.weights.astype(cost.dtype)[:, None, None] * jnp.diff(motion.edges)
+        weights = rule.time_weights(motion.edges)
         energy = (weights * motion.inputs**2).sum()
     X = with_left_ends(problem.task.start.ravel(), motion.states)
     states = mix(rule.states_at(finer(rule).points), X) + found.correction

@@ -43,7 +43,7 @@ class Verdict(NamedTuple):
 def judge(program: Program, motion: Motion, run: Replay, tol: Float[Array, ""]) -> Verdict:
     problem, eps = program.problem, epsilon(tol.dtype)
     task, rule, T = problem.task, problem.rule, motion.edges[-1]
-    weights = rule.weights.astype(tol.dtype)[:, None, None] * jnp.diff(motion.edges)
+    weights = rule.time_weights(motion.edges)
     energy = (weights * motion.inputs**2).sum()
     peaks = jnp.maximum(abs(motion.states).max((0, 2)), abs(task.start.ravel()))
 

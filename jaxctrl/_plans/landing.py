@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxctrl._linalg.norms import norm
+from jaxctrl._linalg.norms import finite_size, norm
 from jaxctrl._plans.plan import Path, Plan
 from jaxctrl._plans.status import Entry, Status, first_failure
 from jaxctrl._systems.base import System
@@ -69,7 +69,7 @@ def force_floor(
     def force(z: Array) -> Array:
         return jax.vmap(size, (0, None))(times, z).max()
 
-    least = _finite_size(jnp.nanmin(jax.vmap(force)(jnp.stack([x0, 0 * x0]))))
+    least = finite_size(jnp.nanmin(jax.vmap(force)(jnp.stack([x0, 0 * x0]))))
     # A force reaches a position with T². In single precision a wide margin would loosen the
     # measure for ends of an ordinary size.
     rounding = (256 if is_double(T.dtype) else 16) * eps * T * jnp.maximum(T, 1) * least
@@ -132,7 +132,7 @@ def largest_slopes(
 ) -> tuple[Float[Array, "N N"], Float[Array, "N m"]]:
     """The largest sizes of ∂f/∂z and ∂f/∂u at some samples of a motion."""
     system, t, z, u = lax.stop_gradient((system, t, z, u))
-    A, B = (_finite_size(M).max(axis=0) for M in jax.vmap(system._jacobians)(t, z, u))
+    A, B = (finite_size(M).max(axis=0) for M in jax.vmap(system._jacobians)(t, z, u))
     return A, B
 
 
@@ -165,26 +165,26 @@ def violations(
         ends = jnp.stack([z[t.argmin()], z[t.argmax()]])
         reads_u = jnp.isnan(jax.vmap(lambda z: constraints.values(T, z, absent))(ends)).all(axis=0)
         broken = jnp.where((t == T)[:, None] & reads_u, 0, broken)
-    peaks = _finite_size(z).max(axis=0)
+    peaks = finite_size(z).max(axis=0)
     if task is not None and not task.is_free:
         stays = ~(task.start.any() | task.target.any())
         peaks = jnp.maximum(peaks, jnp.where(stays, 1 if scale is None else scale, 0))
     least_z = _least_sizes(peaks, scale)
-    least_u = _least_sizes(_finite_size(u).max(axis=0))
+    least_u = _least_sizes(finite_size(u).max(axis=0))
     # Only a limit that is broken counts, since the other may be a huge stand-in for none.
-    sizes = _finite_size(jnp.vstack([values, jnp.clip(values, low, high)])).max(axis=0)
+    sizes = finite_size(jnp.vstack([values, jnp.clip(values, low, high)])).max(axis=0)
     bounded = constraints.bounded_rows
     sizes = jnp.maximum(sizes[:bounded], constraints.bounded(least_z, least_u))
 
     def size_of_paths(t: Array, z: Array, u: Array) -> Array:
-        of_z, of_u = map(_finite_size, jax.jacfwd(constraints.of_paths, (1, 2))(t, z, u))
+        of_z, of_u = map(finite_size, jax.jacfwd(constraints.of_paths, (1, 2))(t, z, u))
         return of_z @ jnp.maximum(abs(z), least_z) + of_u @ jnp.maximum(abs(u), least_u)
 
     if constraints.paths:
         # A row may act only for a moment, so its worst sample is among those taken.
         taken = jnp.concatenate([np.arange(0, len(t), _STRIDE), broken[:, bounded:].argmax(axis=0)])
         slopes = jax.vmap(size_of_paths)(t[taken], z[taken], u[taken])
-        of_paths = _finite_size(jnp.vstack([slopes, broken[:, bounded:]])).max(axis=0)
+        of_paths = finite_size(jnp.vstack([slopes, broken[:, bounded:]])).max(axis=0)
         sizes = jnp.concatenate([sizes, of_paths])
     return broken / jnp.where(sizes > 0, sizes, 1)
 
@@ -212,10 +212,6 @@ def _least_sizes(peaks: Float[Array, " N"], scale: Float[Array, " N"] | None = N
         * norm(peaks / units)
         * units
     )
-
-
-def _finite_size(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), abs(array), 0)
 
 
 class Landing(NamedTuple):
